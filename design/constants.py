@@ -1,0 +1,139 @@
+"""The numbers that a device is built with, and the hash by which host and device agree on them."""
+
+import hashlib
+import json
+import math
+from dataclasses import dataclass, fields
+from functools import cached_property
+
+import numpy as np
+
+from etes.design.arrays import Array, as_float32, to_lists
+from etes.design.request import Estimator, Loop, Mode
+from etes.design.result import Design
+
+FLOAT32_MAX = float(np.finfo(np.float32).max)
+LARGEST_SAMPLE = 1e30  # leaves float32 room to difference and sum a window of them
+SILENT_HEARTBEATS = 2.5
+DEFAULT_HEARTBEAT = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Constants:
+    """Every float is exact in float32. Limits are rounded inward; an absent one is FLT_MAX."""
+
+    mode: Mode
+    estimator: Estimator
+    tick_hz: float
+    baud: int
+    batch: int
+    lease_ticks: int
+    silence_ticks: int  # an armed device halts after this long with no valid frame
+    watch_while_parked: bool  # false: silence is allowed while the last command is zero
+    window: int
+    cycles: tuple[int, ...]
+    amplitude: Array
+    demod_sin: Array  # M_i = demod_sin[i]·sin(phase_i) + demod_cos[i]·cos(phase_i)
+    demod_cos: Array
+    start: Array
+    lower: Array  # limits on θ
+    upper: Array
+    floor: Array  # limits on θ̂
+    ceiling: Array
+    limit_band: Array  # θ̂ this near to its floor or ceiling counts as on it
+    max_rate: Array
+    sensor_range: Array  # the y at the ADC's lowest and highest codes
+    valid_range: Array  # a sample is used only if strictly between these
+    K: Array
+    Q_G: Array
+    Q_e: Array
+    Q_park: Array
+
+    @property
+    def inputs(self) -> int:
+        return len(self.cycles)
+
+    @cached_property
+    def design_hash(self) -> int:
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        text = json.dumps(values, default=to_lists, sort_keys=True)
+        return int.from_bytes(hashlib.sha256(text.encode()).digest()[:4], "big")
+
+
+def lag_pole(lag: float, tick_hz: float) -> float:
+    """p in y_k = p·y_(k−1) + (1 − p)·Q(θ_k): a first-order lag, read at the end of each tick."""
+    return math.exp(-1.0 / (lag * tick_hz)) if lag > 0 else 0.0
+
+
+def demodulator(design: Design) -> tuple[Array, Array]:
+    """The paper's M = (2/a)·sin, divided by the plant's gain and turned by its phase."""
+    loop = design.request.loop
+    pole = lag_pole(loop.plant_lag, loop.tick_hz)
+    step = 2 * np.pi * np.array(design.dither.cycles) / design.dither.window
+    response = (1 - pole) / (1 - pole * np.exp(-1j * step))
+    weight = 2 / (design.request.inputs.amplitude * np.conj(response))
+    return weight.real, weight.imag
+
+
+def limit_band(design: Design) -> Array:
+    """Wide enough that a θ̂ clamped in float32 still counts as on its limit."""
+    inputs = design.request.inputs
+    limits = np.abs([inputs.floor, inputs.ceiling])
+    size = np.where(limits < FLOAT32_MAX, limits, 0.0).max(axis=0)
+    return np.maximum(1e-3 * np.minimum(inputs.amplitude, inputs.tolerance), 4e-7 * size)
+
+
+def valid_range(loop: Loop) -> tuple[float, float]:
+    """Just inside the sensor's range, so that a saturated reading is out despite rounding."""
+    if loop.sensor_range is None:
+        return -LARGEST_SAMPLE, LARGEST_SAMPLE
+    low, high = loop.sensor_range
+    guard = 4e-7 * max(abs(low), abs(high))
+    return low + guard, high - guard
+
+
+def constants_of(design: Design) -> Constants:
+    request = design.request
+    inputs, loop, link = request.inputs, request.loop, request.link
+    demod_sin, demod_cos = demodulator(design)
+    floor, ceiling = _rounded_up(inputs.floor), _rounded_down(inputs.ceiling)
+    silence = SILENT_HEARTBEATS * (link.heartbeat or DEFAULT_HEARTBEAT)
+    return Constants(
+        mode=loop.mode,
+        estimator=loop.estimator,
+        tick_hz=float(as_float32(loop.tick_hz)),
+        baud=link.baud,
+        batch=link.batch,
+        lease_ticks=design.lease_ticks,
+        silence_ticks=max(2, math.ceil(silence * loop.tick_hz)),
+        watch_while_parked=link.heartbeat > 0,
+        window=design.dither.window,
+        cycles=design.dither.cycles,
+        amplitude=as_float32(inputs.amplitude),
+        demod_sin=as_float32(demod_sin),
+        demod_cos=as_float32(demod_cos + 0.0),  # no negative zeros in the hash
+        start=np.clip(as_float32(inputs.start), floor, ceiling),
+        lower=_rounded_up(inputs.lower),
+        upper=_rounded_down(inputs.upper),
+        floor=floor,
+        ceiling=ceiling,
+        limit_band=as_float32(limit_band(design)),
+        max_rate=_rounded_down(inputs.max_rate),
+        sensor_range=as_float32(loop.sensor_range or (-FLOAT32_MAX, FLOAT32_MAX)),
+        valid_range=as_float32(valid_range(loop)),
+        K=as_float32(design.gains.K),
+        Q_G=as_float32(design.gains.Q_G),
+        Q_e=as_float32(design.gains.Q_e),
+        Q_park=as_float32(design.Q_park),
+    )
+
+
+def _rounded_down(values: Array) -> Array:
+    values = np.clip(values, -FLOAT32_MAX, FLOAT32_MAX)
+    nearest = values.astype(np.float32)
+    np.nextafter(nearest, np.float32(-np.inf), out=nearest, where=nearest > values)
+    return nearest.astype(np.float64)
+
+
+def _rounded_up(values: Array) -> Array:
+    return 0.0 - _rounded_down(-values)

@@ -1,0 +1,73 @@
+"""What a design is asked to do: a rig, less its plant, with every default filled in."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from etes.design.arrays import Array
+
+Goal = Literal["minimize", "maximize"]
+Method = Literal["deployed", "ideal"]
+Structure = Literal["full", "diagonal"]
+Estimator = Literal["period", "observer", "raw"]
+Mode = Literal["stream", "host", "onboard"]
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """One entry for each input, in its own units. An absent limit is infinite."""
+
+    start: Array
+    tolerance: Array
+    amplitude: Array
+    lower: Array  # limits on θ, dither included
+    upper: Array
+    max_rate: Array  # limit on |u|, per second
+    names: tuple[str, ...]
+    units: tuple[str, ...]
+
+    def __len__(self) -> int:
+        return len(self.start)
+
+    @property
+    def floor(self) -> Array:
+        """The lowest θ̂ that leaves room for the dither."""
+        return self.lower + self.amplitude
+
+    @property
+    def ceiling(self) -> Array:
+        """The highest θ̂ that leaves room for the dither."""
+        return self.upper - self.amplitude
+
+
+@dataclass(frozen=True)
+class Loop:
+    tick_hz: float
+    estimator: Estimator
+    mode: Mode
+    plant_lag: float  # first order, seconds
+    sensor_range: tuple[float, float] | None  # the y that the ADC spans
+
+
+@dataclass(frozen=True)
+class Link:
+    baud: int
+    max_latency: float  # seconds of round trip, beyond the time that the bytes take on the wire
+    heartbeat: float  # seconds; 0 turns it off while parked
+    batch: int  # samples in a frame; 0 in the modes that send none
+    wire_time: float  # seconds that the bytes from a sample to its command take on the wire
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    name: str
+    goal: Goal
+    inputs: Inputs
+    vertices: Array | None  # (count, n, n); None for a rig whose curvature is yet to be measured
+    decay_rate: float  # 1/s
+    method: Method
+    gain: Structure
+    fixed_gain: Array | None  # the user's own K: only the trigger is designed
+    max_cost: float | None
+    frequency_hz: Array | None  # as asked, before snapping; None to have them chosen
+    loop: Loop
+    link: Link

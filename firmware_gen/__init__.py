@@ -1,0 +1,1 @@
+"""C for the device: the header, the portable core, board ports and simulated chips."""

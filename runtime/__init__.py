@@ -1,0 +1,1 @@
+"""The control loop at a fixed tick: compiled kernels, plants and simulation."""
