@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from etes.design.arrays import Array, as_float32, to_lists
+from etes.design.arrays import Array, as_float32, frozen, to_lists
 from etes.design.request import Estimator, Loop, Mode
 from etes.design.result import Design
 
@@ -80,7 +80,7 @@ def limit_band(design: Design) -> Array:
     inputs = design.request.inputs
     limits = np.abs([inputs.floor, inputs.ceiling])
     size = np.where(limits < FLOAT32_MAX, limits, 0.0).max(axis=0)
-    return np.maximum(1e-3 * np.minimum(inputs.amplitude, inputs.tolerance), 4e-7 * size)
+    return frozen(np.maximum(1e-3 * np.minimum(inputs.amplitude, inputs.tolerance), 4e-7 * size))
 
 
 def valid_range(loop: Loop) -> tuple[float, float]:

@@ -16,7 +16,7 @@ class Dither:
     window: int  # ticks in one common period
 
     def frequency_hz(self, tick_hz: float) -> Array:
-        return np.array(self.cycles) * (tick_hz / self.window)
+        return np.array(self.cycles, dtype=np.float64) * tick_hz / self.window
 
 
 @dataclass(frozen=True, eq=False)
