@@ -1,0 +1,109 @@
+"""Dither frequencies that keep the paper's Assumption 1 and share a short period in whole ticks."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from etes.design.arrays import Array
+from etes.design.errors import BadInput
+from etes.design.limits import MAX_WINDOW
+from etes.design.request import Loop
+from etes.design.result import Dither
+
+KEY = "dither.frequency_hz"
+SNAP = 0.015  # the most that a frequency is moved, as a share of itself
+EXACT = 1e-9
+SHORT_WINDOW = 100  # ticks; a common period this short is never worth snapping
+
+# Assumption 1 as (p, q, r): p·ω_i must differ from q·ω_j + r·ω_k, and from its aliases.
+RULES = ((1, 1, 0), (1, 1, 1), (1, 1, -1), (1, 1, 2), (2, 1, 1))
+
+
+def clash(frequencies: ArrayLike, tick_hz: float) -> str | None:
+    """The first breach of Assumption 1 at this tick rate, in words, or None."""
+    f = np.asarray(frequencies, dtype=np.float64)
+    i, j, k = np.ix_(*[range(len(f))] * 3)
+    for p, q, r in RULES:
+        mixed = np.abs(q * f[j] + r * f[k])
+        hit = np.abs(_folded(p * f[i], tick_hz) - _folded(mixed, tick_hz)) <= EXACT * f.min()
+        hit &= (i != j) if r == 0 else (j != k) if p == 2 else True
+        if hit.any():
+            a, b, c = np.argwhere(hit)[0]
+            left, right = _term(p, f, a), _term(q, f, b)
+            if r:
+                right += f" {'plus' if r > 0 else 'minus'} {_term(abs(r), f, c)}"
+            if math.isclose(p * f[a], mixed[0, b, c], rel_tol=1e-6):
+                return f"{left} equals {right}"
+            return f"{left} is an alias of {right} at {tick_hz:g} ticks a second"
+    return None
+
+
+def _folded(frequency: Array, tick_hz: float) -> Array:
+    return np.asarray(np.abs(frequency - tick_hz * np.round(frequency / tick_hz)))
+
+
+def _term(factor: int, frequencies: Array, index: int) -> str:
+    return f"{'twice ' if factor == 2 else ''}{frequencies[index]:.6g} Hz (input {index + 1})"
+
+
+def snap(frequency_hz: Array, tick_hz: float) -> tuple[Dither, tuple[str, ...]]:
+    """The dither that a device can make for these frequencies, and a note if any had to move."""
+    _check(frequency_hz, tick_hz)
+    windows = np.arange(1, MAX_WINDOW + 1)
+    wanted = np.outer(windows, frequency_hz / tick_hz)
+    cycles = np.round(wanted)
+    error = np.abs(cycles / wanted - 1).max(axis=1)
+
+    def sound(index: int) -> bool:
+        window = int(windows[index])
+        return 2 * cycles[index].max() < window and clash(cycles[index], window) is None
+
+    shortest = next((index for index in np.flatnonzero(error <= SNAP) if sound(index)), None)
+    if shortest is None:
+        raise BadInput(
+            f"{KEY}: these frequencies have no common period within {MAX_WINDOW} ticks that keeps "
+            "Assumption 1. Raise them, move them apart, lower loop.tick_hz, or leave them out to "
+            "have them chosen."
+        )
+    exact = np.flatnonzero(error[: max(2 * windows[shortest], SHORT_WINDOW)] <= EXACT)
+    alike = np.flatnonzero((cycles == cycles[shortest]).all(axis=1))
+    best = next(index for index in [*exact, *alike[np.argsort(error[alike])]] if sound(index))
+    dither = Dither(tuple(int(count) for count in cycles[best]), int(windows[best]))
+    if error[best] <= EXACT:
+        return dither, ()
+    return dither, (
+        f"The dither is snapped from {_listed(frequency_hz)} Hz to "
+        f"{_listed(dither.frequency_hz(tick_hz))} Hz, for a common period of {dither.window} ticks.",
+    )
+
+
+def _check(frequency_hz: Array, tick_hz: float) -> None:
+    if frequency_hz.min() <= 0:
+        raise BadInput(f"{KEY}: every frequency must be above zero.")
+    if 2 * frequency_hz.max() >= tick_hz:
+        raise BadInput(
+            f"{KEY}: {frequency_hz.max():g} Hz is not below the Nyquist frequency, "
+            f"{tick_hz / 2:g} Hz. Lower it, or raise loop.tick_hz."
+        )
+    if breach := clash(frequency_hz, tick_hz):
+        raise BadInput(
+            f"{KEY}: {breach}, which breaks Assumption 1: the demodulator cannot tell them apart. "
+            "Change one of them, or leave the frequencies out to have them chosen."
+        )
+
+
+def _listed(values: Array) -> str:
+    return ", ".join(f"{value:.6g}" for value in values)
+
+
+def choose(inputs: int, loop: Loop) -> Dither:
+    """A dither for a rig that names no frequencies."""
+    cycles: list[int] = []
+    candidate = max(2, inputs)
+    while len(cycles) < inputs:
+        if clash([*cycles, candidate], 1e7) is None:
+            cycles.append(candidate)
+        candidate += 1
+    corner = math.ceil(math.pi * cycles[-1] * loop.plant_lag * loop.tick_hz)
+    return Dither(tuple(cycles), max(4 * cycles[-1] + 1, corner))

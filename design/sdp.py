@@ -1,0 +1,24 @@
+"""The one call to the semidefinite solver. Its answers are candidates, never proof."""
+
+import warnings
+from typing import Any
+
+import cvxpy as cp
+
+
+class Unsolved(Exception):
+    """The solver found no point: the problem is infeasible, or too ill-conditioned for it."""
+
+
+def minimise(objective: Any, constraints: list[Any]) -> None:
+    """Leaves the solution in the variables."""
+    problem = cp.Problem(cp.Minimize(objective), constraints)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # an inaccurate point is judged by its eigenvalues
+            # One thread keeps the order of the sums, and so the bits of the result.
+            problem.solve(solver=cp.CLARABEL, max_threads=1)
+    except cp.SolverError as error:
+        raise Unsolved from error
+    if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+        raise Unsolved
