@@ -1,0 +1,37 @@
+"""From a design to the files of a target."""
+
+import json
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from etes.design.errors import BadInput
+from etes.design.result import Design
+from etes.design.storage import to_document
+from etes.firmware_gen import core
+from etes.firmware_gen.folder import Contents, write
+
+DESIGN_FILE = "design.json"
+
+TARGETS: dict[str, Callable[[Design], Contents]] = {
+    "header": core.header_project,
+}
+
+
+@dataclass(frozen=True)
+class Project:
+    target: str
+    folder: Path
+    files: tuple[Path, ...]
+    warnings: tuple[str, ...]
+
+
+def generate(design: Design, target: str, folder: str | os.PathLike[str]) -> Project:
+    """Write the target's files and the design itself. The same design gives the same bytes."""
+    if target not in TARGETS:
+        raise BadInput(f"--target: {target!r} is not one of {', '.join(TARGETS)}")
+    contents = TARGETS[target](design)
+    saved = {DESIGN_FILE: json.dumps(to_document(design), indent=1) + "\n"}
+    files, kept = write(replace(contents, derived={**contents.derived, **saved}), Path(folder))
+    return Project(target, Path(folder), files, contents.warnings + kept)
