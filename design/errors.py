@@ -1,10 +1,13 @@
 """The failures that users see. Each names its cause, and carries the command's exit code."""
 
+from typing import Any
+
 
 class EtesError(Exception):
     """A failure whose message is complete without a traceback."""
 
     exit_code = 1
+    result: Any = None  # of a run that this failure cut short: what it had done by then
 
 
 class BadInput(EtesError, ValueError):

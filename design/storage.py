@@ -1,0 +1,81 @@
+"""A design as versioned JSON, to be used again without solving."""
+
+from typing import Any
+
+import numpy as np
+from pydantic import TypeAdapter, ValidationError
+
+from etes.design.constants import constants_of
+from etes.design.errors import BadInput
+from etes.design.limits import MAX_INPUTS, MAX_OBSERVER_INPUTS, MAX_WINDOW
+from etes.design.request import Request
+from etes.design.result import Design
+
+FORMAT = "etes-design"
+FORMAT_VERSION = 1
+
+_DESIGN = TypeAdapter(Design)
+
+
+def hash_text(design: Design) -> str:
+    return f"{constants_of(design).design_hash:08x}"
+
+
+def to_document(design: Design) -> dict[str, Any]:
+    head = {"format": FORMAT, "version": FORMAT_VERSION, "design_hash": hash_text(design)}
+    fields: dict[str, Any] = _DESIGN.dump_python(design, mode="json")
+    return head | fields
+
+
+def from_document(document: Any, source: str) -> Design:
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise BadInput(f"{source}: is not a design file. `etes design RIG -o FILE` writes one")
+    if document.get("version") != FORMAT_VERSION:
+        raise BadInput(
+            f"{source}: is a design of version {document.get('version')!r}, and this etes reads "
+            f"version {FORMAT_VERSION}. Upgrade etes"
+        )
+    try:
+        design = _DESIGN.validate_python(document)
+    except ValidationError as error:
+        problem = error.errors()[0]
+        key = ".".join(map(str, problem["loc"]))
+        raise BadInput(f"{source}: {key}: {problem['msg']}. Make the design again") from None
+    if not _well_formed(design) or hash_text(design) != document.get("design_hash"):
+        raise BadInput(
+            f"{source}: has changed since it was written, so its certificate no longer holds. "
+            "Change the rig file instead, and make the design again"
+        )
+    return design
+
+
+def differences(one: Request, other: Request) -> list[str]:
+    """The fields in which two requests differ, apart from what only labels them."""
+
+    def flat(request: Request) -> dict[str, Any]:
+        fields = TypeAdapter(Request).dump_python(request, mode="json")
+        for table in ("inputs", "loop", "link"):
+            fields |= fields.pop(table)
+        return {key: fields[key] for key in fields if key not in ("name", "names", "units")}
+
+    theirs = flat(other)
+    return [key for key, value in flat(one).items() if value != theirs[key]]
+
+
+def _well_formed(design: Design) -> bool:
+    """The kernels index by these sizes unchecked."""
+    request, dither, gains = design.request, design.dither, design.gains
+    inputs, loop, n = request.inputs, request.loop, len(dither.cycles)
+    vectors = (inputs.start, inputs.tolerance, inputs.amplitude, inputs.lower, inputs.upper)
+    matrices = (gains.K, gains.Q_G, gains.Q_e, gains.P, design.Q_park)
+    return (
+        1 <= n <= (MAX_OBSERVER_INPUTS if loop.estimator == "observer" else MAX_INPUTS)
+        and all(0 < cycles < dither.window <= MAX_WINDOW for cycles in dither.cycles)
+        and all(vector.shape == (n,) for vector in (*vectors, inputs.max_rate))
+        and all(matrix.shape == (n, n) for matrix in matrices)
+        and len(inputs.names) == len(inputs.units) == n
+        and (request.vertices is None or request.vertices.shape[1:] == (n, n))
+        and bool(np.all(inputs.amplitude > 0))
+        and 0 < loop.tick_hz * (1 + request.link.heartbeat + loop.plant_lag) < 1e18
+        and 0 < design.lease_ticks < 2**31
+    )

@@ -1,0 +1,24 @@
+"""Writing users' files so that a failure loses nothing."""
+
+import os
+from pathlib import Path
+
+from etes.design.errors import BadInput
+
+FilePath = str | os.PathLike[str]
+
+
+def write_text(path: FilePath, text: str, *, overwrite: bool = True) -> None:
+    """Write whole or not at all: the old file stays until the new one is complete."""
+    path = Path(path)
+    if not overwrite and path.exists():
+        raise BadInput(f"{path}: already exists. Choose another name, or pass --force")
+    partial = path.parent / f".{path.name}.{os.getpid()}.partial"
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        partial.write_text(text, encoding="utf-8", newline="\n")
+        partial.replace(path)
+    except OSError as error:
+        if partial.exists():
+            partial.unlink()
+        raise BadInput(f"{path}: cannot be written: {error.strerror}") from error

@@ -1,0 +1,170 @@
+"""The rig file's tables and keys, with the type and range of each."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+from etes.design.limits import MAX_INPUTS, MAX_TICK_HZ, MAX_VERTICES
+from etes.design.request import Estimator, Goal, Method, Mode, Structure
+
+FORMAT_VERSION = 1
+LARGEST = 1e30  # products of two numbers of a rig stay well inside float64
+
+_SPELLINGS = {
+    "minimise": "minimize",
+    "minimum": "minimize",
+    "min": "minimize",
+    "maximise": "maximize",
+    "maximum": "maximize",
+    "max": "maximize",
+    "fiber": "fibre",
+}
+
+
+def _word(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    word = value.strip().lower()
+    return _SPELLINGS.get(word, word)
+
+
+def _not_boolean(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("should be a number")
+    return value
+
+
+def _listed(value: Any) -> Any:
+    return value if isinstance(value, list) else [value]
+
+
+Word = BeforeValidator(_word)
+Listed = BeforeValidator(_listed)
+Limit = Annotated[float, BeforeValidator(_not_boolean)]  # may be infinite
+Number = Annotated[Limit, Field(allow_inf_nan=False, ge=-LARGEST, le=LARGEST)]
+Positive = Annotated[Number, Field(gt=0)]
+NonNegative = Annotated[Number, Field(ge=0)]
+Seconds = Annotated[Number, Field(ge=0, le=1e6)]
+Whole = Annotated[int, BeforeValidator(_not_boolean)]
+Numbers = Annotated[list[Number], Listed]
+Positives = Annotated[list[Positive], Listed]
+Limits = Annotated[list[Limit], Listed]
+Matrix = Annotated[list[Numbers], Listed]
+Texts = Annotated[list[str], Listed]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fold_case(cls, table: Any) -> Any:
+        if not isinstance(table, dict):
+            return table
+        folded = {}
+        for key, value in table.items():
+            if (name := str(key).strip().lower()) in folded:
+                raise ValueError(f"has the key {name} twice, in different letter case")
+            folded[name] = value
+        return folded
+
+
+class InputsTable(Table):
+    start: Annotated[Numbers, Field(min_length=1, max_length=MAX_INPUTS)]
+    tolerance: Positives | None = None
+    lower: Limits | None = None
+    upper: Limits | None = None
+    max_rate: Annotated[list[Annotated[Limit, Field(gt=0)]], Listed] | None = None
+    names: Texts | None = None
+    units: Texts | None = None
+
+
+class CurvatureTable(Table):
+    nominal: Matrix | None = None
+    uncertainty: NonNegative | None = None
+    vertices: Annotated[list[Matrix], Field(min_length=1, max_length=MAX_VERTICES)] | None = None
+    lower: Matrix | None = None
+    upper: Matrix | None = None
+
+
+class DesignTable(Table):
+    decay_rate: Annotated[Number, Field(ge=1e-9, le=1e9)] | None = None
+    method: Annotated[Method, Word] = "deployed"
+    gain: Annotated[Structure, Word] = "full"
+    fixed_gain: Matrix | None = None
+    max_cost: Positive | None = None
+
+
+class DitherTable(Table):
+    amplitude: Positives
+    frequency_hz: Positives | None = None
+    frequency_rad_s: Positives | None = None
+
+
+class LoopTable(Table):
+    tick_hz: Annotated[Number, Field(ge=1e-6, le=MAX_TICK_HZ)]
+    estimator: Annotated[Estimator, Word] = "period"
+    mode: Annotated[Mode, Word] = "stream"
+    plant_lag: Seconds = 0.0
+
+
+class LinkTable(Table):
+    baud: Annotated[Whole, Field(ge=300, le=100_000_000)] = 115_200
+    max_latency: Seconds = 0.02  # covers the 16 ms for which a USB adapter may hold bytes
+    heartbeat: Annotated[Number, Field(ge=0, le=600)] = 1.0
+
+
+class SensorTable(Table):
+    range: Annotated[list[Number], Field(min_length=2, max_length=2)] | None = None
+    python: str | None = None
+
+
+class StepTable(Table):
+    at: NonNegative
+    optimum: Numbers | None = None
+    value: Number | None = None
+    irradiance: Positive | None = None
+
+
+class PlantTable(Table):
+    model: Annotated[Literal["quadratic", "fibre", "pv"], Word] | None = None
+    python: str | None = None
+    optimum: Numbers | None = None
+    value: Number | None = None
+    hessian: Matrix | None = None
+    width: Positive | None = None
+    irradiance: Positive | None = None
+    drift: Numbers | None = None
+    steps: list[StepTable] | None = None
+    noise: NonNegative = 0.0
+    lag: Seconds = 0.0
+    resolution: NonNegative = 0.0
+    seed: Annotated[Whole, Field(ge=0)] = 0
+
+
+class RigFile(Table):
+    version: Whole = FORMAT_VERSION
+    name: str | None = None
+    goal: Annotated[Goal, Word] = "minimize"
+    inputs: InputsTable
+    curvature: CurvatureTable | None = None
+    design: DesignTable = DesignTable()
+    dither: DitherTable
+    loop: LoopTable
+    link: LinkTable = LinkTable()
+    sensor: SensorTable = SensorTable()
+    plant: PlantTable | None = None
+
+
+TABLES: dict[str, type[Table]] = {
+    "": RigFile,
+    "inputs": InputsTable,
+    "curvature": CurvatureTable,
+    "design": DesignTable,
+    "dither": DitherTable,
+    "loop": LoopTable,
+    "link": LinkTable,
+    "sensor": SensorTable,
+    "plant": PlantTable,
+    "plant.steps": StepTable,
+}

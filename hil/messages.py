@@ -1,0 +1,194 @@
+"""The wire's messages, each defined once: the codec, the C constants and the docs follow this.
+
+A message's fields go on the wire in order, little-endian, after its code. A field of floats
+comes last; where there are two, they are equally long.
+"""
+
+import struct
+from dataclasses import dataclass, fields
+from enum import IntEnum
+from typing import Annotated, Any, ClassVar, get_args
+
+PROTOCOL_VERSION = 1
+
+U8 = Annotated[int, "B"]
+U16 = Annotated[int, "H"]
+U32 = Annotated[int, "I"]
+F32 = Annotated[float, "f"]
+Floats = Annotated[tuple[float, ...], "*"]
+
+
+class DeviceState(IntEnum):
+    DISARMED = 0  # θ = θ̂, with no dither
+    ARMED = 1
+    ALONE = 2  # onboard mode: the controller runs, and reports to nobody
+
+
+class Reason(IntEnum):
+    """Why a device is disarmed. The first reason stays until it is armed again."""
+
+    NONE = 0
+    BOOT = 1
+    HOST = 2
+    SILENCE = 3
+    DIVERGED = 4
+    WATCHDOG = 5  # a boot that the chip's watchdog forced
+
+
+MESSAGES: dict[int, type["Message"]] = {}
+
+
+class Message:
+    code: ClassVar[int]
+    kind: ClassVar[str]
+    layout: ClassVar[dict[str, str]]  # each field's struct format; "*" is a run of floats
+    _fixed: ClassVar[struct.Struct]
+    _runs: ClassVar[int]
+
+    def __init_subclass__(cls, code: int) -> None:
+        cls.code, cls.kind = code, cls.__name__.lower()
+        cls.layout = {name: get_args(hint)[1] for name, hint in cls.__annotations__.items()}
+        formats = "".join(cls.layout.values())
+        cls._fixed, cls._runs = struct.Struct("<B" + formats.rstrip("*")), formats.count("*")
+        MESSAGES[code] = cls
+
+    @classmethod
+    def size(cls, floats: int = 0) -> int:
+        """Bytes with the code, when each run holds so many floats."""
+        return cls._fixed.size + 4 * cls._runs * floats
+
+    def pack(self) -> bytes:
+        values = [getattr(self, field.name) for field in fields(self)]  # type: ignore[arg-type]
+        scalars = len(values) - self._runs
+        floats = [value for run in values[scalars:] for value in run]
+        fixed = self._fixed.pack(self.code, *values[:scalars])
+        return fixed + struct.pack(f"<{len(floats)}f", *floats)
+
+
+def unpack(body: bytes) -> Message | None:
+    """The message in a frame's body; None if its code is unknown or its length wrong."""
+    cls = MESSAGES.get(body[0]) if body else None
+    if cls is None:
+        return None
+    floats = (len(body) - cls.size()) // (4 * cls._runs) if cls._runs else 0
+    if floats < 0 or len(body) != cls.size(floats):
+        return None
+    values: list[Any] = list(cls._fixed.unpack_from(body)[1:])
+    for run in range(cls._runs):
+        values.append(struct.unpack_from(f"<{floats}f", body, cls.size() + 4 * floats * run))
+    return cls(*values)
+
+
+@dataclass(frozen=True)
+class Hello(Message, code=0x01):
+    """Ask for a status, and name the session that an arm may then open."""
+
+    session: U16
+
+
+@dataclass(frozen=True)
+class Arm(Message, code=0x02):
+    """Start the dither, and call the present tick `tick`. Answered by a status."""
+
+    version: U8
+    design_hash: U32
+    session: U16
+    tick: U32
+
+
+@dataclass(frozen=True)
+class Disarm(Message, code=0x03):
+    """Hold θ̂ and stop the dither; an onboard device may run on alone. Answered by a status."""
+
+    run_alone: U8
+
+
+@dataclass(frozen=True)
+class Command(Message, code=0x04):
+    """An event: u, valid at the tick `stamp`. Answered by an ack."""
+
+    stamp: U32
+    u: Floats
+
+
+@dataclass(frozen=True)
+class Repeat(Message, code=0x05):
+    """The current u again, after a command that was lost or expired. Acts as a command."""
+
+    stamp: U32
+    u: Floats
+
+
+@dataclass(frozen=True)
+class Renew(Message, code=0x06):
+    """The u in force is still valid at the tick `stamp`. Answered by an ack."""
+
+    stamp: U32
+
+
+@dataclass(frozen=True)
+class Heartbeat(Message, code=0x07):
+    """The host is alive. Answered by a pong."""
+
+    number: U16
+
+
+@dataclass(frozen=True)
+class Status(Message, code=0x81):
+    """The whole state. `version` leads it in every version of the protocol."""
+
+    version: U8
+    design_hash: U32
+    state: U8
+    reason: U8
+    session: U16
+    tick: U32
+    phase: U16
+    count: U32
+    theta_hat: Floats
+    u: Floats
+
+
+@dataclass(frozen=True)
+class Ack(Message, code=0x82):
+    """The command with this stamp is in force, from θ̂ = `theta_hat` at `tick`."""
+
+    stamp: U32
+    tick: U32
+    count: U8
+    theta_hat: Floats
+
+
+@dataclass(frozen=True)
+class Pong(Message, code=0x83):
+    """The tick at which heartbeat `number` arrived."""
+
+    number: U16
+    tick: U32
+    count: U8
+
+
+@dataclass(frozen=True)
+class Samples(Message, code=0x84):
+    """y at `tick` and the ticks after it."""
+
+    tick: U32
+    count: U8
+    y: Floats
+
+
+@dataclass(frozen=True)
+class Report(Message, code=0x85):
+    """An event of an onboard controller, made from the sample `y` of `tick`."""
+
+    tick: U32
+    count: U32
+    status: U8
+    y: F32
+    theta_hat: Floats
+    u: Floats
+
+
+def ticks_between(earlier: int, later: int) -> int:
+    """later − earlier, for 32-bit ticks that may have wrapped."""
+    return (later - earlier + 2**31) % 2**32 - 2**31

@@ -1,0 +1,51 @@
+"""How a run ended."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from etes.design.arrays import Array
+
+RAN_AWAY = (
+    "the loop diverged: θ̂ ran away from its start. Check that [curvature] covers the map and has "
+    "its sign; otherwise lower design.decay_rate or dither faster. inputs.lower and inputs.upper "
+    "bound how far θ can go"
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    theta_hat: Array
+    ticks: int
+    tick_hz: float
+    event_ticks: tuple[int, ...]
+    status: str  # "waiting", "moving", "parked" or "diverged"
+    unusable_samples: int  # lost, NaN, infinite or saturated
+
+    @property
+    def duration(self) -> float:
+        return self.ticks / self.tick_hz
+
+    @property
+    def events(self) -> int:
+        return len(self.event_ticks)
+
+    @property
+    def event_times(self) -> list[float]:
+        return [tick / self.tick_hz for tick in self.event_ticks]
+
+    @property
+    def events_per_s(self) -> float:
+        return self.events / self.duration if self.ticks else 0.0
+
+    def as_dict(self) -> dict[str, Any]:
+        """The fields that `--json` prints and a log ends with."""
+        return {
+            "theta_hat": self.theta_hat.tolist(),
+            "status": self.status,
+            "ticks": self.ticks,
+            "duration": self.duration,
+            "events": self.events,
+            "events_per_s": self.events_per_s,
+            "event_times": self.event_times,
+            "unusable_samples": self.unusable_samples,
+        }

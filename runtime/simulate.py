@@ -1,0 +1,91 @@
+"""The loop with no link, as fast as it goes."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from etes.design.arrays import Array
+from etes.design.result import Design
+from etes.runtime import kernel, maps
+from etes.runtime.compiling import Record, compiled, entry
+from etes.runtime.controller import KernelView
+from etes.runtime.outcome import Outcome
+from etes.runtime.plant import Plant, PlantSpec
+from etes.runtime.records import FOREVER, Event, Hold, Samples, Sink, Start
+
+_BLOCK = 16_384
+
+
+def simulate(
+    design: Design,
+    plant: PlantSpec,
+    ticks: int,
+    sink: Sink | None = None,
+    *,
+    send_every: int = 0,
+    parking: bool = True,
+) -> Outcome:
+    """Run so many ticks, or until the loop diverges, and tell `sink` all that happens."""
+    return _Simulation(design, send_every=send_every, parking=parking).run(plant, ticks, sink)
+
+
+@compiled
+def _until_event(s: Record, p: Record, noise: Array, y: Array, first: int) -> int:
+    """Fill y[first:] in closed loop. Return the first event's index, or -1."""
+    for k in range(first, len(y)):
+        y[k] = maps.sense(p, maps.evaluate(p, s.theta, s.tick * s.dt), noise[k])
+        if kernel.close_loop(s, y[k]):
+            return k
+    return -1
+
+
+class _Simulation(KernelView):
+    def run(self, spec: PlantSpec, ticks: int, sink: Sink | None) -> Outcome:
+        request = self.design.request
+        plant = Plant(spec, len(request.inputs), request.loop)
+        event_ticks: list[int] = []
+        if sink:
+            sink(Start(0, 0, self.theta_hat))
+        while (first := self.tick) < ticks and self.status != "diverged":
+            y = np.empty(int(min(first + _BLOCK, ticks, plant.steady_until(first))) - first)
+            until_event = self._built_in(plant, y) if spec.function is None else self._own(plant, y)
+            events = []
+            index = until_event(0)
+            while index >= 0:
+                event_ticks.append(first + index)
+                if sink:
+                    theta_hat = self._state["hold_theta"][: len(request.inputs)].copy()
+                    sink(Hold(first + index, theta_hat, self.u, FOREVER))
+                    events.append(Event(first + index, self.u, self.status))
+                index = -1 if self.status == "diverged" else until_event(index + 1)
+            if sink:
+                sink(Samples(first, y[: self.tick - first]))
+                for event in events:
+                    sink(event)
+        return Outcome(
+            theta_hat=self.theta_hat,
+            ticks=self.tick,
+            tick_hz=request.loop.tick_hz,
+            event_ticks=tuple(event_ticks),
+            status=self.status,
+            unusable_samples=self.unusable_samples,
+        )
+
+    def _built_in(self, plant: Plant, y: Array) -> Callable[[int], int]:
+        arguments = (self._state, plant.record, plant.noise(len(y)), y)
+        loop = entry(_until_event, *arguments, 0)
+        return lambda first: loop(*arguments, first)
+
+    def _own(self, plant: Plant, y: Array) -> Callable[[int], int]:
+        """The same loop around a function that numba cannot call."""
+        s, tick = self._state, self.tick
+        step = entry(kernel.step, s, 0.0)
+
+        def until_event(first: int) -> int:
+            for k in range(first, len(y)):
+                y[k] = sample = plant.measure(self._theta, tick + k)
+                if step(s, sample):
+                    return k
+            return -1
+
+        return until_event
