@@ -23,9 +23,12 @@ STRICT = 1 - 1e-9  # turns the boundary of the inequality into its inside
 
 
 def lag_weight(lag: float, rate: float) -> float:
-    """ℓ = γ(1 − ηγ) with γ = h·e^(ηh), for ηγ < 1/2. It is at most h, and falls as η grows."""
-    gamma = lag * math.exp(rate * lag)
-    return gamma * (1 - rate * gamma)
+    """ℓ = γ(1 − ηγ) with γ = h·e^(ηh), which is at most h and falls as η grows.
+
+    The formula holds up to ηγ = 1/2. There 4ηℓ reaches 1, which no loop satisfies.
+    """
+    gamma = lag * math.exp(min(rate * lag, 1.0))
+    return gamma * (1 - rate * gamma) if rate * gamma < 0.5 else 1 / (4 * rate)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +74,7 @@ class ClosedLoop:
                 return float(pole * (1 + 1e-7) + unit * math.exp(x))
 
             found = minimize_scalar(
-                lambda x: -self._rates(A, weight, multiplier(x)).min(),
+                lambda x: -self.rates(A, weight, multiplier(x)).min(),
                 bounds=(-15.0, 15.0),
                 method="bounded",
                 options={"xatol": 1e-7},
@@ -79,11 +82,11 @@ class ClosedLoop:
             return -float(found.fun), multiplier(found.x)
 
         _, mu = over_vertices(
-            self.A, search, lambda found: found[0] - self._rates(self.A, weight, found[1]), step=4
+            self.A, search, lambda found: found[0] - self.rates(self.A, weight, found[1]), step=4
         )
-        return float(self._rates(self.A, weight, mu).min()), mu
+        return float(self.rates(self.A, weight, mu).min()), mu
 
-    def _rates(self, A: Array, weight: float, mu: float) -> Array:
+    def rates(self, A: Array, weight: float, mu: float) -> Array:
         """The η at which each vertex's Schur complement turns singular."""
         lagged = 2 * weight * A.mT @ A
         cross = A + lagged
@@ -110,3 +113,10 @@ def min_event_interval(hessians: Array, gains: Gains) -> float:
     """The paper's τ* as ω → ∞."""
     b = beta(gains)
     return 1 / (speed(hessians, gains) * b**2 * (1 + 1 / b))
+
+
+def least_cost(gains: Gains) -> float:
+    """The paper's trace, for the common multiple of P, Q_G and Q_e that makes it least."""
+    W = np.linalg.inv(gains.P)
+    trigger = np.trace(W @ gains.Q_e @ W + np.linalg.inv(gains.Q_G))
+    return 2 * math.sqrt(np.trace(gains.P) * trigger)

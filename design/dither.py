@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from etes.design.arrays import Array
 from etes.design.errors import BadInput
 from etes.design.limits import MAX_WINDOW
+from etes.design.matrices import worst_first
 from etes.design.request import Loop
 from etes.design.result import Dither
 
@@ -15,6 +16,9 @@ KEY = "dither.frequency_hz"
 SNAP = 0.015  # the most that a frequency is moved, as a share of itself
 EXACT = 1e-9
 SHORT_WINDOW = 100  # ticks; a common period this short is never worth snapping
+# The highest chosen ω·plant_lag. The plant still passes half of that dither; faster, the
+# demodulator's compensation mostly amplifies noise.
+PAST_CORNER = math.sqrt(3)
 
 # Assumption 1 as (p, q, r): p·ω_i must differ from q·ω_j + r·ω_k, and from its aliases.
 RULES = ((1, 1, 0), (1, 1, 1), (1, 1, -1), (1, 1, 2), (2, 1, 1))
@@ -72,9 +76,10 @@ def snap(frequency_hz: Array, tick_hz: float) -> tuple[Dither, tuple[str, ...]]:
     dither = Dither(tuple(int(count) for count in cycles[best]), int(windows[best]))
     if error[best] <= EXACT:
         return dither, ()
+    asked, made = _listed(frequency_hz), _listed(dither.frequency_hz(tick_hz))
     return dither, (
-        f"The dither is snapped from {_listed(frequency_hz)} Hz to "
-        f"{_listed(dither.frequency_hz(tick_hz))} Hz, for a common period of {dither.window} ticks.",
+        f"The dither is snapped from {asked} Hz to {made} Hz, for a common period of "
+        f"{dither.window} ticks.",
     )
 
 
@@ -97,13 +102,22 @@ def _listed(values: Array) -> str:
     return ", ".join(f"{value:.6g}" for value in values)
 
 
-def choose(inputs: int, loop: Loop) -> Dither:
-    """A dither for a rig that names no frequencies."""
-    cycles: list[int] = []
-    candidate = max(2, inputs)
-    while len(cycles) < inputs:
-        if clash([*cycles, candidate], 1e7) is None:
-            cycles.append(candidate)
-        candidate += 1
-    corner = math.ceil(math.pi * cycles[-1] * loop.plant_lag * loop.tick_hz)
-    return Dither(tuple(cycles), max(4 * cycles[-1] + 1, corner))
+def choose(loop: Loop, faintness: Array) -> Dither:
+    """The shortest window for a band of frequencies that the plant can follow.
+
+    Integers with no 2 in base three hold no midpoint of two others. Shifted into one octave they
+    hold no sum either, and the slowest input, which ripple hurts most, is nearly the fastest.
+    A lagging plant passes the slowest best, so that goes to the input of greatest `faintness`.
+    """
+    offsets = [int(f"{index:b}", 3) for index in range(len(faintness))]
+    cycles = [offsets[-1] + 1 + offset for offset in offsets]
+    order = worst_first(faintness if loop.plant_lag else np.zeros_like(faintness))
+    followed = 2 * math.pi * cycles[-1] * loop.plant_lag * loop.tick_hz / PAST_CORNER
+    for window in range(max(2 * cycles[-1] + 1, math.ceil(followed)), MAX_WINDOW + 1):
+        if clash(cycles, window) is None:
+            return Dither(tuple(cycles[rank] for rank in np.argsort(order)), window)
+    raise BadInput(
+        f"loop.tick_hz: a dither slow enough for a plant lag of {loop.plant_lag:g} s has a period "
+        f"of {followed:.0f} ticks, and the limit is {MAX_WINDOW}. Lower loop.tick_hz to "
+        f"{0.99 * loop.tick_hz * MAX_WINDOW / followed:.3g} or less."
+    )

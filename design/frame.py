@@ -34,6 +34,9 @@ class Frame:
     def gain(self, K: Array) -> Array:
         return self._inward(K) * self.scale / self.rate
 
+    def rig_gain(self, K: Array) -> Array:
+        return self._outward(K) * self.rate / self.scale
+
     def enter(self, gains: Gains) -> Gains:
         Q_G, Q_e = (symmetric(self._inward(Q)) / self.rate for Q in (gains.Q_G, gains.Q_e))
         return Gains(self.gain(gains.K), Q_G, Q_e, symmetric(self._inward(gains.P)), gains.cost)
@@ -41,7 +44,7 @@ class Frame:
     def leave(self, gains: Gains) -> Gains:
         """The same design in the rig's units, rounded as a device holds it."""
         return Gains(
-            K=on_device("K", self._outward(gains.K) * self.rate / self.scale),
+            K=on_device("K", self.rig_gain(gains.K)),
             Q_G=on_device("Q_G", symmetric(self._outward(gains.Q_G)) * self.rate),
             Q_e=on_device("Q_e", symmetric(self._outward(gains.Q_e)) * self.rate),
             P=symmetric(self._outward(gains.P)),

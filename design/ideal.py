@@ -12,13 +12,18 @@ from etes.design.matrices import quantised, relative_eigenvalues, symmetric
 from etes.design.polytope import multiples
 from etes.design.request import Structure
 from etes.design.result import Gains
-from etes.design.sdp import minimise
-
-BITS = 14  # coarser than the solver's noise, finer than the paper's four digits
+from etes.design.sdp import BITS, Unsolved, minimise
 
 
-def codesign(hessians: Array, structure: Structure, fixed_gain: Array | None) -> Gains:
-    """Raises Unsolved where the LMI has no solution."""
+def codesign(hessians: Array, structure: Structure, fixed_gain: Array | None) -> Gains | None:
+    """None where the solver finds no solution."""
+    try:
+        return _codesign(hessians, structure, fixed_gain)
+    except (Unsolved, np.linalg.LinAlgError):
+        return None
+
+
+def _codesign(hessians: Array, structure: Structure, fixed_gain: Array | None) -> Gains:
     n = hessians.shape[1]
     mean = hessians.mean(axis=0)
     if fixed_gain is not None:
@@ -29,7 +34,7 @@ def codesign(hessians: Array, structure: Structure, fixed_gain: Array | None) ->
     if n > 1 and (ratios := multiples(hessians)) is not None:
         # With K = k·H⁻¹ the problem is convex and the same in every rotated frame, so multiples
         # of the identity are optimal.
-        one = codesign(ratios[:, None, None], "full", None)
+        one = _codesign(ratios[:, None, None], "full", None)
         Q_G, Q_e, P = (matrix * np.eye(n) for matrix in (one.Q_G, one.Q_e, one.P))
         return Gains(one.K * np.linalg.inv(hessians[0]), Q_G, Q_e, P, n * one.cost)
     return _optimum(hessians, np.linalg.inv(mean), lambda _: cp.Variable((n, n)), diagonal=False)
@@ -49,24 +54,29 @@ def _optimum(hessians: Array, basis: Array, unknown: Callable[[Any], Any], diago
 
 
 def _minimise_trace(hessians: Array, unknown: Callable[[Any], Any], diagonal: bool) -> Gains:
+    """Lemma 1 asks, at each vertex, for
+
+        ⎡ He(HZ) + 2W    HZ     W   ⎤
+        ⎢ (HZ)ᵀ         −Q̃_e    0   ⎥ ≺ 0.
+        ⎣ W               0    −Q̃_G ⎦
+
+    Its Schur complement has two terms that no vertex changes: X = Z·Q̃_e⁻¹·Zᵀ and Y = W·Q̃_G⁻¹·W.
+    Bounding them once loses nothing, and leaves each vertex an LMI of a third of the size.
+    """
     n = hessians.shape[1]
-    eye, zero = np.eye(n), np.zeros((n, n))
     W = cp.diag(cp.Variable(n)) if diagonal else cp.Variable((n, n), symmetric=True)
     Z = unknown(W)
-    Q, Qt_G, Qt_e = (cp.Variable((n, n), symmetric=True) for _ in range(3))
-    lemma_1 = [
-        cp.bmat(
-            [
-                [HZ + HZ.T + 2 * W, HZ, W],
-                [HZ.T, -Qt_e, zero],
-                [W, zero, -Qt_G],
-            ]
-        )
-        << 0
-        for HZ in (H @ Z for H in hessians)
-    ]
+    Q, Qt_G, Qt_e, X, Y = (cp.Variable((n, n), symmetric=True) for _ in range(5))
     cost = cp.trace(Qt_e + Qt_G + Q)
-    minimise(cost, [*lemma_1, cp.bmat([[-Q, eye], [eye, -W]]) << 0])
+    minimise(
+        cost,
+        [
+            *(H @ Z + (H @ Z).T + 2 * W + H @ X @ H.T + Y << 0 for H in hessians),
+            cp.bmat([[X, Z], [Z.T, Qt_e]]) >> 0,
+            cp.bmat([[Y, W], [W, Qt_G]]) >> 0,
+            cp.bmat([[Q, np.eye(n)], [np.eye(n), W]]) >> 0,
+        ],
+    )
     P = symmetric(np.linalg.inv(W.value))
     Q_G, Q_e = symmetric(np.linalg.inv(Qt_G.value)), symmetric(P @ Qt_e.value @ P)
     return Gains(Z.value @ P, Q_G, Q_e, P, float(cost.value))

@@ -5,6 +5,8 @@ from typing import Any
 
 import cvxpy as cp
 
+BITS = 14  # kept of a solution: coarser than the solver's noise, finer than the paper's digits
+
 
 class Unsolved(Exception):
     """The solver found no point: the problem is infeasible, or too ill-conditioned for it."""

@@ -3,32 +3,44 @@
 import numpy as np
 
 from etes.design import polytope
-from etes.design.arrays import frozen
+from etes.design.arrays import Array, frozen
 from etes.design.dither import choose, snap
 from etes.design.lag import lag_of, probe_lease_ticks
 from etes.design.parking import parking_matrix
 from etes.design.request import Request
-from etes.design.result import Design, Gains
+from etes.design.result import Design, Dither, Gains
 
 
 def solve(request: Request) -> Design:
     """Raises BadInput or Infeasible. A request without vertices gives a probe."""
-    n, vertices = len(request.inputs), request.vertices
-    if request.frequency_hz is None:
-        dither, notes = choose(n, request.loop), tuple[str, ...]()
-    else:
-        dither, notes = snap(request.frequency_hz, request.loop.tick_hz)
-    lag = lag_of(request, dither)
+    vertices = request.vertices
     if vertices is None:
-        zero = frozen(np.zeros((n, n)))
-        gains = Gains(zero, zero, zero, zero, cost=0.0)
-        return Design(request, dither, lag, gains, None, zero, probe_lease_ticks(lag), notes)
-
-    from etes.design.synthesis import synthesise  # loads the solvers, which a probe can do without
-
+        return _probe(request)
     polytope.check(vertices, request.goal)
     Q_park = parking_matrix(vertices, request.inputs.tolerance)
-    loop = synthesise(request, vertices, lag)
-    return Design(
-        request, dither, lag, loop.gains, loop.certificate, Q_park, loop.lease, notes + loop.notes
-    )
+    # Noise in Ĝ_i goes as 1/a_i, and weighs on parking through Q_park.
+    dither, notes = _dither(request, np.log(np.diag(Q_park) / request.inputs.amplitude**2))
+    lag = lag_of(request, dither)
+
+    # Imported here so that a probe starts without scipy.
+    from etes.design.analysis import Analysis
+    from etes.design.synthesis import synthesise
+
+    frame, gains = synthesise(request, vertices, lag)
+    found = Analysis(request, vertices, lag, frame, gains)
+    notes += found.warnings()
+    return Design(request, dither, lag, gains, found.certificate, Q_park, found.lease_ticks, notes)
+
+
+def _probe(request: Request) -> Design:
+    n = len(request.inputs)
+    dither, notes = _dither(request, np.zeros(n))
+    lag, zero = lag_of(request, dither), frozen(np.zeros((n, n)))
+    gains = Gains(zero, zero, zero, zero, cost=0.0)
+    return Design(request, dither, lag, gains, None, zero, probe_lease_ticks(lag), notes)
+
+
+def _dither(request: Request, faintness: Array) -> tuple[Dither, tuple[str, ...]]:
+    if request.frequency_hz is None:
+        return choose(request.loop, faintness), ()
+    return snap(request.frequency_hz, request.loop.tick_hz)

@@ -1,0 +1,97 @@
+"""The designs that each method offers, best first, before they are rounded and checked.
+
+The modules that load cvxpy are imported where they are needed: that takes longer than the default
+method does on a nominal Hessian.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from etes.design.arrays import Array, as_float32
+from etes.design.certificate import threshold
+from etes.design.deployed import widest
+from etes.design.frame import Frame
+from etes.design.matrices import inverse_root, symmetric
+from etes.design.polytope import multiples, sign_of
+from etes.design.request import Request
+from etes.design.result import Gains
+
+Candidate = tuple[Frame, Gains]
+
+KEPT_THRESHOLD = 0.7  # the share of its threshold that a trigger must keep to be evened out
+
+
+def candidates(request: Request, vertices: Array, lag: float) -> Iterator[Candidate]:
+    """`lag` is what the method counts, in seconds."""
+    if request.method == "ideal":
+        mean = sign_of(vertices) * vertices.mean(axis=0)
+        # The second is for amplitudes that are far from evening out the units.
+        for scales in (request.inputs.amplitude, np.diag(mean) ** -0.5):
+            frame = Frame.of(np.diag(scales), vertices, request.decay_rate)
+            if gains := optimum(request, frame, vertices, lag):
+                yield frame, gains
+    frame = natural_frame(request, vertices)
+    if gains := optimum(request, frame, vertices, lag):
+        if request.method == "deployed":
+            yield from _evened(request, vertices, lag, frame, gains)
+        yield frame, gains
+
+
+def natural_frame(request: Request, vertices: Array) -> Frame:
+    """The frame in which the best symmetric gain, or the user's, is a multiple of I."""
+    sign = sign_of(vertices)
+    T = inverse_root(sign * vertices.mean(axis=0))
+    if request.fixed_gain is not None:
+        with suppress(np.linalg.LinAlgError):  # an indefinite gain has no metric of its own
+            T = np.linalg.cholesky(symmetric(-sign * request.fixed_gain)).T
+    elif not _is_newton(request, vertices):
+        from etes.design.metric import narrowing
+
+        T = narrowing(sign * vertices, request.gain)
+    return Frame.of(T, vertices, request.decay_rate)
+
+
+def optimum(request: Request, frame: Frame, vertices: Array, lag: float) -> Gains | None:
+    """The requested method in one frame, at the frame's rate."""
+    hessians, lag = frame.hessians(vertices), lag * frame.rate
+    K = None if request.fixed_gain is None else frame.gain(as_float32(request.fixed_gain))
+    if request.method == "ideal":
+        from etes.design.ideal import codesign
+
+        return codesign(hessians, request.gain, K)
+    if K is None:
+        return widest(hessians, lag, request.max_cost)
+    from etes.design.fixed_gain import widest_trigger
+
+    return widest_trigger(hessians, K, lag)
+
+
+def _is_newton(request: Request, vertices: Array) -> bool:
+    """Whether the design makes H·K a multiple of I at every vertex."""
+    free = request.fixed_gain is None and (request.gain == "full" or vertices.shape[1] == 1)
+    return free and multiples(sign_of(vertices) * vertices) is not None
+
+
+def _evened(
+    request: Request, vertices: Array, lag: float, natural: Frame, gains: Gains
+) -> Iterator[Candidate]:
+    """The same gain, with a trigger that weighs the inputs more evenly.
+
+    The natural frame stretches the map's flat directions, and with them the ripple and noise in Ĝ,
+    which are alike for all inputs once each is measured in its dither's amplitude.
+    """
+    D, K = np.diag(request.inputs.amplitude), natural.rig_gain(gains.K)
+    if _is_newton(request, vertices):
+        frame = Frame.of(D, vertices, natural.rate)
+        yield frame, replace(gains, K=frame.gain(K))  # H·K is the same in every frame
+        return
+    from etes.design.fixed_gain import widest_trigger
+
+    _, stretch, axes = np.linalg.svd(natural.T / request.inputs.amplitude)
+    frame = Frame.of(axes.T * np.sqrt(stretch) @ axes @ D, vertices, natural.rate)
+    halfway = widest_trigger(frame.hessians(vertices), frame.gain(K), lag * frame.rate)
+    if halfway and threshold(halfway) >= KEPT_THRESHOLD * threshold(gains):
+        yield frame, halfway
