@@ -1,0 +1,67 @@
+"""Event-triggered extremum seeking for lab rigs.
+
+Names load on first use, so that the command line starts without numba or cvxpy.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from etes.checkup import doctor as doctor
+    from etes.controller import Controller as Controller
+    from etes.design.errors import BadInput as BadInput
+    from etes.design.errors import Diverged as Diverged
+    from etes.design.errors import EtesError as EtesError
+    from etes.design.errors import Infeasible as Infeasible
+    from etes.design.errors import LinkFault as LinkFault
+    from etes.design.result import Design as Design
+    from etes.designing import load_design as load_design
+    from etes.designing import save_design as save_design
+    from etes.designing import solve as solve
+    from etes.devices import emulate as emulate
+    from etes.hil.faults import Faults as Faults
+    from etes.hil.replay import replay as replay
+    from etes.hil.result import RunResult as RunResult
+    from etes.rig import Rig as Rig
+    from etes.rig import load_rig as load_rig
+    from etes.running import run as run
+    from etes.runtime.outcome import Outcome as Outcome
+    from etes.simulating import simulate as simulate
+    from etes.starter import write_example as write_example
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "BadInput": "design.errors",
+    "Controller": "controller",
+    "Design": "design.result",
+    "Diverged": "design.errors",
+    "EtesError": "design.errors",
+    "Faults": "hil.faults",
+    "Infeasible": "design.errors",
+    "LinkFault": "design.errors",
+    "Outcome": "runtime.outcome",
+    "Rig": "rig",
+    "RunResult": "hil.result",
+    "doctor": "checkup",
+    "emulate": "devices",
+    "load_design": "designing",
+    "load_rig": "rig",
+    "replay": "hil.replay",
+    "run": "running",
+    "save_design": "designing",
+    "simulate": "simulating",
+    "solve": "designing",
+    "write_example": "starter",
+}
+
+if not TYPE_CHECKING:
+    __all__ = list(_HOMES)
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'etes' has no attribute {name!r}")
+        return getattr(import_module(f"etes.{_HOMES[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return [*_HOMES, "__version__"]

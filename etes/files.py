@@ -8,11 +8,14 @@ from etes.design.errors import BadInput
 FilePath = str | os.PathLike[str]
 
 
-def write_text(path: FilePath, text: str, *, overwrite: bool = True) -> None:
+def refuse_existing(path: FilePath) -> None:
+    if Path(path).exists():
+        raise BadInput(f"{path}: already exists. Choose another name, or pass --force")
+
+
+def write_text(path: FilePath, text: str) -> None:
     """Write whole or not at all: the old file stays until the new one is complete."""
     path = Path(path)
-    if not overwrite and path.exists():
-        raise BadInput(f"{path}: already exists. Choose another name, or pass --force")
     partial = path.parent / f".{path.name}.{os.getpid()}.partial"
     try:
         path.parent.mkdir(parents=True, exist_ok=True)

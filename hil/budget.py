@@ -11,6 +11,7 @@ BITS_PER_BYTE = 10  # 8N1
 MAX_BATCH = 60  # the most samples that fit a frame
 _SHORTEST_BATCH = 0.005  # seconds; more frames than this allows cost more CPU than they save lag
 _SAMPLE_SHARE = 0.8  # of the line; the rest is for acknowledgements and bursts
+_FLOAT32_STEPS = 4 * 2.0**-23  # four units in the last place, as a share of the value
 _STANDARD_BAUDS = (
     *(9600, 19_200, 38_400, 57_600, 115_200, 230_400, 460_800, 921_600),
     *(1_000_000, 2_000_000, 3_000_000, 4_000_000),
@@ -41,7 +42,15 @@ def plan_link(inputs: int, loop: Loop, baud: int, max_latency: float, heartbeat:
 
 
 def check_fits(request: Request) -> None:
-    loop, link = request.loop, request.link
+    """Refuse a rig whose samples overrun the line, or whose inputs float32 cannot resolve."""
+    inputs, loop, link = request.inputs, request.loop, request.link
+    steps = zip(inputs.names, inputs.start, inputs.amplitude, inputs.tolerance, strict=True)
+    for name, start, amplitude, tolerance in steps:
+        if (finest := min(amplitude, tolerance)) < _FLOAT32_STEPS * abs(start):
+            raise BadInput(
+                f"inputs.start: a device holds {name} in float32, which cannot resolve {finest:g} "
+                f"beside {start:g}. Give that input as an offset from a nearby value"
+            )
     if link.batch and _sample_baud(loop.tick_hz, link.batch) > link.baud:
         raise BadInput(
             f"link.baud: samples at {loop.tick_hz:g} Hz do not fit {link.baud} baud. They need "

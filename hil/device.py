@@ -62,6 +62,11 @@ class Device:
         limited: list[float] = dithered.clip(self._c.lower, self._c.upper).tolist()
         return limited
 
+    @property
+    def batch_remaining(self) -> int:
+        """Ticks until the next frame of samples; 0 if none is being gathered."""
+        return self._c.batch - len(self._batch) if self.state == DeviceState.ARMED else 0
+
     def output(self) -> bytes:
         data = bytes(self._output)
         self._output.clear()

@@ -77,6 +77,6 @@ class Controller(KernelView):
 
     step: Callable[[float], bool]
 
-    def __init__(self, design: Design, *, send_every: int = 0, parking: bool = True) -> None:
-        super().__init__(design, send_every=send_every, parking=parking)
+    def __init__(self, design: Design) -> None:
+        super().__init__(design)
         self.step = partial(entry(kernel.step, self._state, 0.0), self._state)

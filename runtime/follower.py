@@ -16,15 +16,14 @@ from etes.runtime.state import WAITING, restart
 class Follower(KernelView):
     """Takes samples in order, with gaps, and the device's own account of θ̂."""
 
-    def __init__(self, design: Design, *, send_every: int = 0, parking: bool = True) -> None:
-        super().__init__(design, send_every=send_every, parking=parking)
+    def __init__(self, design: Design) -> None:
+        super().__init__(design)
         self._follow = entry(kernel.follow, self._state, np.zeros(1), 0)
         self._holds: deque[Hold] = deque()
         self._needs_theta = design.request.loop.estimator == "observer"
         # Enough lost samples to drop any estimate; a longer gap changes nothing more.
         self._longest_gap = min(int(self._state.patience) + 1, 1_000_000)
         self._next_tick = 0
-        self.lost = 0
 
     def start(self, start: Start) -> None:
         self._holds.clear()
@@ -43,9 +42,9 @@ class Follower(KernelView):
         gap = samples.tick - self._next_tick
         events = []
         if gap > 0:
-            self.lost += gap
             events = self._through_holds(np.full(min(gap, self._longest_gap), np.nan))
             if (skipped := samples.tick - self._next_tick) > 0:
+                self._state.unusable += skipped
                 self._jump(samples.tick, (self._state.phase + skipped) % self._state.window)
         y = np.array(samples.y[max(-gap, 0) :], dtype=np.float64)
         if self._needs_theta and not samples.placed:

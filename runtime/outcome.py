@@ -20,6 +20,7 @@ class Outcome:
     event_ticks: tuple[int, ...]
     status: str  # "waiting", "moving", "parked" or "diverged"
     unusable_samples: int  # lost, NaN, infinite or saturated
+    warnings: tuple[str, ...]
 
     @property
     def duration(self) -> float:
@@ -48,4 +49,15 @@ class Outcome:
             "events_per_s": self.events_per_s,
             "event_times": self.event_times,
             "unusable_samples": self.unusable_samples,
+            "warnings": list(self.warnings),
         }
+
+
+def sample_warnings(rejected: int, ticks: int) -> tuple[str, ...]:
+    """Of samples that arrived but could not be used, once they are more than a stray few."""
+    if rejected <= 0.01 * ticks:
+        return ()
+    return (
+        f"{rejected} of {ticks} samples were NaN, infinite or at an end of sensor.range, and were "
+        "not used. Check the sensor, and that its range spans y with the dither on.",
+    )

@@ -9,7 +9,7 @@ from etes.design.result import Design
 from etes.runtime import kernel, maps
 from etes.runtime.compiling import Record, compiled, entry
 from etes.runtime.controller import KernelView
-from etes.runtime.outcome import Outcome
+from etes.runtime.outcome import Outcome, sample_warnings
 from etes.runtime.plant import Plant, PlantSpec
 from etes.runtime.records import FOREVER, Event, Hold, Samples, Sink, Start
 
@@ -69,6 +69,7 @@ class _Simulation(KernelView):
             event_ticks=tuple(event_ticks),
             status=self.status,
             unusable_samples=self.unusable_samples,
+            warnings=sample_warnings(self.unusable_samples, self.tick),
         )
 
     def _built_in(self, plant: Plant, y: Array) -> Callable[[int], int]:

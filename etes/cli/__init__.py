@@ -1,0 +1,55 @@
+"""The command line. Commands import what they need when they run, so that --help is quick."""
+
+import contextlib
+import io
+import sys
+from typing import Annotated
+
+import typer
+
+import etes
+from etes.cli import demo, design, doctor, emulate, init, replay, run, sim
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+for command in (
+    demo.demo,
+    init.init,
+    design.design,
+    sim.sim,
+    emulate.emulate,
+    run.run,
+    replay.replay,
+    doctor.doctor,
+):
+    app.command()(command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"etes {etes.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _etes(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Event-triggered extremum seeking, from a rig file to a running rig."""
+
+
+def main() -> None:
+    # A console in a legacy code page has no θ.
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            with contextlib.suppress(ValueError):
+                stream.reconfigure(errors="replace")
+    app(prog_name="etes")

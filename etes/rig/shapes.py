@@ -41,7 +41,7 @@ def symmetric(key: str, rows: Sequence[Sequence[float]], n: int) -> Array:
     if unequal.any():
         i, j = np.argwhere(unequal)[0]
         raise BadInput(
-            f"{key}: a Hessian is symmetric, but row {i + 1}, column {j + 1} is {matrix[i, j]:.12g} "
-            f"and row {j + 1}, column {i + 1} is {matrix[j, i]:.12g}"
+            f"{key}: a Hessian is symmetric, but row {i + 1}, column {j + 1} is "
+            f"{matrix[i, j]:.12g} and row {j + 1}, column {i + 1} is {matrix[j, i]:.12g}"
         )
     return frozen((matrix + matrix.T) / 2)

@@ -1,0 +1,69 @@
+"""`etes run`."""
+
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from etes.cli.design import prepare
+from etes.cli.options import (
+    AsJson,
+    Force,
+    LogOption,
+    PortName,
+    RigPath,
+    SavedDesign,
+    with_fault_flags,
+)
+from etes.cli.output import Output, reporting, tell
+from etes.cli.signals import stop_on_signals
+from etes.hil.faults import Faults
+
+if TYPE_CHECKING:
+    from etes.design.result import Design
+    from etes.rig import Rig
+
+
+@with_fault_flags
+def run(
+    rig: RigPath,
+    port: PortName,
+    duration: Annotated[
+        float | None, Option(metavar="SECONDS", help="How long to run. Default: until Ctrl-C.")
+    ] = None,
+    design: SavedDesign = None,
+    log: LogOption = None,
+    force: Force = False,
+    reconnect: Annotated[
+        bool, Option("--reconnect", help="Go on after an unplugged cable or a restarted device.")
+    ] = False,
+    realtime: Annotated[
+        bool, Option("--realtime", help="Ask for real-time priority (Linux).")
+    ] = False,
+    as_json: AsJson = False,
+    faults: Faults | None = None,
+) -> None:
+    """Close the loop through a serial port, and count every byte."""
+    with reporting(as_json) as output:
+        loaded, solved = prepare(output, rig, design)
+        options = {"log": log, "overwrite": force, "reconnect": reconnect, "realtime": realtime}
+        run_and_show(output, loaded, solved, port, duration, faults=faults, **options)
+
+
+def run_and_show(
+    output: Output, rig: "Rig", design: "Design", port: str, duration: float | None, **options: Any
+) -> None:
+    from etes import running
+    from etes.cli.tables import run_parts
+    from etes.runtime.records import Notice
+
+    def watch(record: object) -> None:
+        if isinstance(record, Notice) and record.kind != "failure":
+            tell(f"{record.tick / rig.request.loop.tick_hz:.3f} s", record.message)
+
+    with stop_on_signals() as stopped:
+        output.outcome(
+            lambda: running.run(
+                rig, port, duration, design=design, sink=watch, stopped=stopped, **options
+            ),
+            lambda result: run_parts(result, rig.request.inputs),
+        )

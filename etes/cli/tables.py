@@ -1,0 +1,135 @@
+"""Designs and results, laid out for a terminal."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from rich import box
+from rich.table import Table
+
+from etes.cli.output import printable
+from etes.design.arrays import Array
+from etes.design.request import Inputs
+from etes.design.result import Design
+from etes.design.storage import hash_text
+from etes.hil.result import RunResult
+from etes.runtime.outcome import Outcome
+
+NOT_COVERED = (
+    "The certificate is for the average system. It does not cover the ripple that a moving θ̂ "
+    "leaks into the demodulator, noise, limits and saturation, or a map outside the polytope."
+)
+_STATES = {
+    "waiting": "waiting for a full window of usable samples",
+    "moving": "still moving",
+}
+
+
+def pairs(rows: Iterable[tuple[str, str]]) -> Table:
+    table = Table(box=None, show_header=False, pad_edge=False, padding=(0, 1, 0, 1))
+    table.add_column(style="bold", no_wrap=True)
+    table.add_column(overflow="fold")
+    for label, value in rows:
+        table.add_row(label, printable(value))
+    return table
+
+
+def seconds(value: float) -> str:
+    return f"{value * 1e3:.3g} ms" if value < 1 else f"{value:.4g} s"
+
+
+def spread(delays: dict[str, float]) -> str:
+    return ", ".join(f"{name} {seconds(delays[name])}" for name in ("median", "p99", "worst"))
+
+
+def place(theta: Array, inputs: Inputs) -> str:
+    entries = zip(inputs.names, theta, inputs.units, strict=True)
+    return ", ".join(f"{name} = {value:.6g} {unit}".rstrip() for name, value, unit in entries)
+
+
+def matrix(values: Array) -> str:
+    if len(values) > 6:
+        return f"{len(values)} × {len(values)}; --json prints it"
+    return "\n".join(" ".join(f"{value + 0.0:>10.5g}" for value in row) for row in values)
+
+
+def design_table(design: Design) -> Table:
+    request, gains, certificate = design.request, design.gains, design.certificate
+    assert certificate is not None and request.vertices is not None
+    frequencies = design.dither.frequency_hz(request.loop.tick_hz)
+    causes = ", ".join(f"{name} {seconds(lag)}" for name, lag in vars(design.lag).items() if lag)
+    with_lag = certificate.decay_rate_with_lag
+    gain = request.gain if request.fixed_gain is None else "fixed"
+    return pairs(
+        [
+            ("rig", f"{request.name} (design {hash_text(design)})"),
+            ("method", f"{request.method}, {gain} gain, {len(request.vertices)} vertices"),
+            ("K", matrix(gains.K)),
+            ("Q_G", matrix(gains.Q_G)),
+            ("Q_e", matrix(gains.Q_e)),
+            ("cost", f"{gains.cost:.5g}"),
+            ("β", f"{certificate.beta:.5g}"),
+            ("between events", f"at least {seconds(certificate.min_event_interval)}"),
+            (
+                "dither",
+                f"{', '.join(f'{f:.6g}' for f in frequencies)} Hz; "
+                f"a window of {design.dither.window} ticks",
+            ),
+            ("lag", f"{seconds(design.lag.total)}: {causes}"),
+            ("certified rate", f"{certificate.decay_rate:.4g} /s, of {request.decay_rate:g} asked"),
+            ("with the lag", f"{with_lag:.4g} /s" if with_lag else "none"),
+            ("lag margin", f"stable up to {seconds(certificate.lag_margin)}"),
+        ]
+    )
+
+
+def outcome_rows(outcome: Outcome, inputs: Inputs) -> list[tuple[str, str]]:
+    last = f", the last at {outcome.event_times[-1]:.6g} s" if outcome.events else ""
+    return [
+        ("ran", f"{outcome.duration:.6g} s, {outcome.ticks:,} ticks"),
+        ("state", _STATES.get(outcome.status, outcome.status)),
+        ("estimate", place(outcome.theta_hat, inputs)),
+        ("events", f"{outcome.events:,} ({outcome.events_per_s:.4g} a second){last}"),
+    ]
+
+
+def run_parts(result: RunResult, inputs: Inputs) -> list[Any]:
+    rows = outcome_rows(result, inputs)
+    rows.append(
+        (
+            "transmissions",
+            f"{result.per_second(result.tx_frames):.4g} a second to the device, "
+            f"{result.per_second(result.rx_frames):.4g} from it",
+        )
+    )
+    if result.latency["count"]:
+        rows.append(("latency", spread(result.latency)))
+    counters = {name: n for name, n in result.health.items() if isinstance(n, int) and n}
+    health = ", ".join(f"{name.replace('_', ' ')}: {n:,}" for name, n in counters.items())
+    rows.append(("link", health or "no faults"))
+    return [pairs(rows), _bandwidth(result)]
+
+
+def _bandwidth(result: RunResult) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    table.add_column("direction")
+    table.add_column("kind")
+    for heading in ("frames", "bytes", "bytes/s", f"of {result.baud} baud"):
+        table.add_column(heading, justify="right")
+
+    def row(direction: str, kind: str, frames: int, size: int, **style: Any) -> None:
+        rates = f"{result.per_second(size):,.1f}", f"{result.line_share(size):.2%}"
+        table.add_row(direction, kind, f"{frames:,}", f"{size:,}", *rates, **style)
+
+    traffic = result.traffic
+    for direction, frames, sizes in (
+        ("to device", traffic.tx_frames, traffic.tx_bytes),
+        ("from device", traffic.rx_frames, traffic.rx_bytes),
+    ):
+        for number, kind in enumerate(sorted(sizes, key=sizes.__getitem__, reverse=True)):
+            row("" if number else direction, kind, frames.get(kind, 0), sizes[kind])
+        row("", "all", sum(frames.values()), sum(sizes.values()), style="bold", end_section=True)
+    frames_both, both = result.tx_frames + result.rx_frames, result.tx_bytes + result.rx_bytes
+    rate = f"{result.per_second(both):,.1f}"
+    table.add_row("both", "all", f"{frames_both:,}", f"{both:,}", rate, end_section=True)
+    row("if u were sent", "every tick", result.ticks, result.every_tick_tx_bytes)
+    return table

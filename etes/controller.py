@@ -1,0 +1,17 @@
+"""The controller, made from a user's file."""
+
+from pathlib import Path
+from typing import Self
+
+from etes.designing import load_design, solve
+from etes.files import FilePath
+from etes.runtime import controller
+
+
+class Controller(controller.Controller):
+    """Once a tick: apply `theta`, measure y, call `step(y)`, and send `u` if that returns True."""
+
+    @classmethod
+    def from_file(cls, path: FilePath) -> Self:
+        """From a rig file, which is solved, or from a saved design, named *.json."""
+        return cls(load_design(path) if Path(path).suffix.lower() == ".json" else solve(path))

@@ -1,0 +1,58 @@
+"""The emulator behind real ports, paced by the clock."""
+
+import selectors
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from etes.design.result import Design
+from etes.hil.emulator import Emulator
+from etes.hil.endpoints import SocketEndpoint, serial_endpoint
+from etes.hil.faults import Faults
+from etes.runtime.clock import now
+from etes.runtime.plant import PlantSpec
+
+_LONGEST_WAIT = 0.1  # seconds between looks at `stopped`
+
+
+@dataclass(frozen=True)
+class Addresses:
+    port: str
+    instrument: str | None  # in host mode: answers each line with y, as a line of text
+
+
+def serve(
+    design: Design,
+    plant: PlantSpec,
+    faults: Faults,
+    ready: Callable[[Addresses], None],
+    stopped: Callable[[], bool],
+    *,
+    use_socket: bool = False,
+) -> None:
+    """Call `ready` once the ports answer, then run until `stopped`."""
+    emulator = Emulator(design, plant, faults, now())
+
+    def answer(query: bytes) -> None:
+        assert instrument is not None
+        instrument.write(f"{emulator.instrument(now())!r}\n".encode() * query.count(b"\n"))
+
+    # select() takes microseconds, where epoll and poll round up to a millisecond.
+    with selectors.SelectSelector() as selector:
+        port = serial_endpoint(
+            selector, lambda data: emulator.write(data, now()), use_socket=use_socket
+        )
+        instrument = (
+            SocketEndpoint(selector, answer) if design.request.loop.mode == "host" else None
+        )
+        try:
+            emulator.start_clock(now())
+            ready(Addresses(port.address, instrument.address if instrument else None))
+            while not stopped():
+                for key, _ in selector.select(min(emulator.due - now(), _LONGEST_WAIT)):
+                    key.data()
+                if data := emulator.read(now()):
+                    port.write(data)
+        finally:
+            port.close()
+            if instrument:
+                instrument.close()
