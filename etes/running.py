@@ -47,17 +47,15 @@ def run(
         connection = Connection(stack, rig, port, faults, sensor)
         solved = design_for(rig, design)
         recording = Recording(solved, port, log, sink, overwrite=overwrite)
-        session = result = None
+        session = new_session(solved, recording, ticks, reconnect=reconnect)
         try:
-            session = new_session(solved, recording, ticks, reconnect=reconnect)
             address, reader = connection.open(solved)
             if realtime and (refusal := stack.enter_context(realtime_priority())):
                 session.notify("priority", f"--realtime has no effect: {refusal}")
             Bridge(session, address, reader).run(stopped)
         finally:
-            result = session and result_of(session)
+            result = result_of(session)
             lost = recording.close(result)
-        assert session and result
         result = replace(result, warnings=result.warnings + lost)
         raise_fault(session, port, result if session.armings else None)
         return result

@@ -20,7 +20,7 @@ def _serialised(*records: mcap.McapRecord) -> bytes:
     builder = RecordBuilder()
     for record in records:
         record.write(builder)
-    return builder.end()
+    return bytes(builder.end())  # type: ignore[no-untyped-call]
 
 
 _TAIL = _serialised(mcap.DataEnd(0), mcap.Footer(0, 0, 0)) + MCAP0_MAGIC

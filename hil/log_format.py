@@ -60,7 +60,8 @@ def json_schema(kind: type) -> bytes:
 
 def to_json(record: LogRecord) -> bytes:
     if not isinstance(record, Samples):
-        return _adapter(type(record)).dump_json(record)
+        kind: type = type(record)
+        return _adapter(kind).dump_json(record)
     # Samples are most of a log, so they take a short cut. JSON has no NaN or infinity.
     y = record.y.tolist()
     if not np.isfinite(record.y).all():

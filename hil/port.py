@@ -17,6 +17,7 @@ if sys.platform != "win32":
     import termios
 
     _FAILURES += (termios.error,)
+_OPEN_FAILURES: tuple[type[Exception], ...] = (*_FAILURES, ValueError, OverflowError)
 
 _WRITE_TIMEOUT = 0.5  # seconds
 _POLL = 0.0005  # seconds between reads of a port that cannot be waited on
@@ -29,7 +30,7 @@ class Port:
             self._serial = serial.serial_for_url(
                 name, baud, timeout=0, write_timeout=_WRITE_TIMEOUT, exclusive=True
             )
-        except (*_FAILURES, ValueError, OverflowError) as error:
+        except _OPEN_FAILURES as error:
             raise LinkFault(_why_not_open(error, baud)) from error
         self._descriptors: list[int] = []
         with suppress(*_FAILURES, AttributeError):
