@@ -22,6 +22,10 @@ if TYPE_CHECKING:
     from etes.hil.faults import Faults as Faults
     from etes.hil.replay import replay as replay
     from etes.hil.result import RunResult as RunResult
+    from etes.reports.arrays import LogArrays as LogArrays
+    from etes.reports.arrays import load_log as load_log
+    from etes.reports.exporting import export_log as export_log
+    from etes.reports.page import write_report as write_report
     from etes.rig import Rig as Rig
     from etes.rig import load_rig as load_rig
     from etes.running import run as run
@@ -40,12 +44,15 @@ _HOMES = {
     "Faults": "hil.faults",
     "Infeasible": "design.errors",
     "LinkFault": "design.errors",
+    "LogArrays": "reports.arrays",
     "Outcome": "runtime.outcome",
     "Rig": "rig",
     "RunResult": "hil.result",
     "doctor": "checkup",
     "emulate": "devices",
+    "export_log": "reports.exporting",
     "load_design": "designing",
+    "load_log": "reports.arrays",
     "load_rig": "rig",
     "replay": "hil.replay",
     "run": "running",
@@ -53,6 +60,7 @@ _HOMES = {
     "simulate": "simulating",
     "solve": "designing",
     "write_example": "starter",
+    "write_report": "reports.page",
 }
 
 if not TYPE_CHECKING:

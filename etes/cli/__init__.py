@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 import etes
-from etes.cli import demo, design, doctor, emulate, init, replay, run, sim
+from etes.cli import demo, design, doctor, emulate, export, init, replay, report, run, sim
 
 app = typer.Typer(
     add_completion=False,
@@ -25,6 +25,8 @@ for command in (
     sim.sim,
     emulate.emulate,
     run.run,
+    report.report,
+    export.export,
     replay.replay,
     doctor.doctor,
 ):

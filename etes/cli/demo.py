@@ -19,10 +19,11 @@ def demo(
     duration: Annotated[float, Option(metavar="SECONDS", help="How long to run.")] = 10.0,
     as_json: AsJson = False,
 ) -> None:
-    """The paper's map, from the rig file to a loop over a serial port."""
+    """The paper's map, from the rig file to a loop over a serial port and its report."""
     with reporting(as_json) as output:
         from etes.cli.tables import design_table
         from etes.firmware_gen.project import generate
+        from etes.reports.page import write_report
         from etes.starter import write_example
 
         rig_path = folder / "paper.toml"
@@ -34,10 +35,15 @@ def demo(
         project = generate(design, "header", folder / "firmware")
         output.warnings(project.warnings)
 
-        log = next(path for n in count(1) if not (path := folder / f"run-{n}.mcap").exists())
+        name = next(f"run-{n}" for n in count(1) if not any(folder.glob(f"run-{n}.*")))
+        log, page = folder / f"{name}.mcap", folder / f"{name}.html"
         output.result({}, f"\n3. Run for {duration:g} s, on an emulated device behind a port\n")
         run_and_show(output, rig, design, "emu", duration, log=log)
 
-        files = {"rig": rig_path, "header": project.folder / "etes_config.h", "log": log}
+        output.result({}, "4. Report\n")
+        output.warnings(write_report(log, page).warnings)
+
+        header = project.folder / "etes_config.h"
+        files = {"rig": rig_path, "header": header, "log": log, "report": page}
         paths = {name: str(path.absolute()) for name, path in files.items()}
         output.result({"files": paths}, *(f"{name:7} {path}" for name, path in paths.items()))

@@ -14,7 +14,7 @@ from etes.cli.options import (
     SavedDesign,
     with_fault_flags,
 )
-from etes.cli.output import Output, reporting, tell
+from etes.cli.output import Output, reporting
 from etes.cli.signals import stop_on_signals
 from etes.hil.faults import Faults
 
@@ -53,17 +53,14 @@ def run_and_show(
     output: Output, rig: "Rig", design: "Design", port: str, duration: float | None, **options: Any
 ) -> None:
     from etes import running
+    from etes.cli.live import live_view
     from etes.cli.tables import run_parts
-    from etes.runtime.records import Notice
 
-    def watch(record: object) -> None:
-        if isinstance(record, Notice) and record.kind != "failure":
-            tell(f"{record.tick / rig.request.loop.tick_hz:.3f} s", record.message)
+    def watched_run() -> object:
+        with live_view(design, duration) as sink:
+            return running.run(
+                rig, port, duration, design=design, sink=sink, stopped=stopped, **options
+            )
 
     with stop_on_signals() as stopped:
-        output.outcome(
-            lambda: running.run(
-                rig, port, duration, design=design, sink=watch, stopped=stopped, **options
-            ),
-            lambda result: run_parts(result, rig.request.inputs),
-        )
+        output.outcome(watched_run, lambda result: run_parts(result, rig.request.inputs))

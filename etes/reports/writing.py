@@ -6,7 +6,10 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
+from mcap.writer import MCAP0_MAGIC
+
 from etes.design.errors import BadInput
+from etes.files import refuse_existing
 
 
 @contextmanager
@@ -23,3 +26,18 @@ def whole_file(path: Path) -> Iterator[BinaryIO]:
     finally:
         with suppress(OSError):
             partial.unlink()
+
+
+def check_target(path: Path, *, overwrite: bool) -> None:
+    """`overwrite` allows any file to be replaced but a run log, which cannot be made again."""
+    try:
+        if path.is_file():
+            with path.open("rb") as file:
+                if file.read(len(MCAP0_MAGIC)) == MCAP0_MAGIC:
+                    raise BadInput(f"{path}: is a run log, and is kept. Choose another name")
+        elif path.exists():
+            raise BadInput(f"{path}: is not an ordinary file. Choose another name")
+    except OSError as error:
+        raise BadInput(f"{path}: cannot be written: {error.strerror}") from error
+    if not overwrite:
+        refuse_existing(path)

@@ -1,0 +1,255 @@
+"""The report's figures. Signals share a time axis, with a column for each window."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, MaxNLocator
+
+from etes.design.arrays import Array
+from etes.reports.style import BLUE, COLOURS, GREEN, GREY, INK, ORANGE, PURPLE, RED, SKY, new_figure
+from etes.reports.survey import Intervals, Survey
+from etes.reports.thinning import FEW_INPUTS, Envelope, Window, relative_curvature
+
+_WIDTH = 11.0  # inches
+_LARGEST = 1e100  # an axis cannot span the whole range of floats
+_LONGEST_LABEL = 18
+_BESIDE: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1.0, 0.5)}
+_LEGEND: dict[str, Any] = {"frameon": False, "fontsize": 9, "handlelength": 1.2}
+
+# From the bottom of the stack up. A frame and its answer share a colour.
+_KINDS = {
+    "samples": "#c9d3dc",
+    **dict.fromkeys(("heartbeat", "pong"), GREEN),
+    **dict.fromkeys(("command", "ack"), BLUE),
+    **dict.fromkeys(("renew", "report"), SKY),
+    **dict.fromkeys(("repeat", "unframed", "lost samples"), RED),
+    **dict.fromkeys(("hello", "status"), ORANGE),
+    "arm": PURPLE,
+    **dict.fromkeys(("disarm", "damaged frames"), INK),
+}
+
+Draw = Callable[[Axes, Window], None]
+
+
+@dataclass(frozen=True)
+class Plate:
+    name: str  # of its file
+    caption: str
+    figure: Figure
+
+
+def label(text: str) -> str:
+    """Users' text, cut to fit an axis and free of what XML forbids."""
+    text = "".join(character if character.isprintable() else "?" for character in text)
+    return text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 1] + "…"
+
+
+class Painter:
+    def __init__(self, survey: Survey, windows: list[Window]) -> None:
+        self._survey, self._windows = survey, windows
+        self._request = survey.design.request
+        self._inputs = self._request.inputs
+        self._names = [label(name) for name in self._inputs.names]
+        self._units = [label(unit) for unit in self._inputs.units]
+
+    def plates(self) -> Iterator[Plate]:
+        """One at a time, because a figure is large."""
+        yield self._loop()
+        if len(self._inputs) > FEW_INPUTS:
+            yield self._each_input()
+        if self._survey.traffic:
+            yield self._link()
+
+    def _loop(self) -> Plate:
+        n, tolerance = len(self._inputs), self._inputs.tolerance
+        rows: list[tuple[str, Draw]] = [("output y", self._output)]
+        caption = "The band is the tolerance around the last θ̂. "
+        if n > FEW_INPUTS:
+            rows.append(("θ̂ − last θ̂\n(tolerances)", self._all_inputs))
+            rows.append(("held u\n(tolerances/s)", partial(self._control, range(n), tolerance)))
+        else:
+            rows += [(self._input_label(i), partial(self._input, i)) for i in range(n)]
+            alike = len(set(self._units)) == 1 and tolerance.max() < 10 * tolerance.min()
+            for group in [range(n)] if alike else [range(i, i + 1) for i in range(n)]:
+                unit = f"({self._units[group[0]] or 'units'}/s)"
+                rows.append((f"held u\n{unit}", partial(self._control, group, np.ones(n))))
+        rows.append(("events\nso far", self._events))
+        caption += "Each stroke under the count is an event."
+        if self._survey.curvature and self._request.vertices is not None:
+            rows.append(("curvature\n(× centre)", self._curvature))
+            caption += (
+                " Curvature is the observer's Hessian in its least and most curved directions, "
+                "over the mean of the vertices; the band is what the vertices span."
+            )
+        return Plate("loop", caption, self._over_time(rows))
+
+    def _each_input(self) -> Plate:
+        n, window = len(self._inputs), self._windows[0]
+        rows = math.ceil(n / 4)
+        figure, table = new_figure(rows, 4, size=(_WIDTH, 0.5 + 1.6 * rows))
+        for i, axes in enumerate(axes for row in table for axes in row):
+            if i >= n:
+                axes.remove()
+                continue
+            self._input(i, axes, window)
+            self._time_axis(axes, window, labelled=i >= n - 4)
+            axes.set_ylabel(self._input_label(i), fontsize=9)
+        return Plate("inputs", f"{window.title}: θ̂ of each input, in its own units.", figure)
+
+    def _link(self) -> Plate:
+        traffic = self._survey.traffic
+        assert traffic
+        rows: list[tuple[str, Draw]] = [
+            (f"{direction}\n{unit}/s", partial(self._rates, f"{way}_{unit}"))
+            for way, direction in (("tx", "to device"), ("rx", "from device"))
+            for unit in ("frames", "bytes")
+        ]
+        if traffic.lost_samples or traffic.damaged_frames:
+            rows.append(("faults/s", partial(self._rates, "faults")))
+        if self._survey.latency.count:
+            rows.append(("latency\n(ms)", self._latency))
+        caption = (
+            "Rates are stacked by kind of frame. "
+            "Latency is a round trip, less the time that its bytes take on the wire; "
+            "of those close together, the shortest and the longest are drawn."
+        )
+        return Plate("link", caption, self._over_time(rows))
+
+    def _over_time(self, rows: list[tuple[str, Draw]]) -> Figure:
+        size = (_WIDTH, 0.7 + 1.25 * len(rows))
+        figure, table = new_figure(len(rows), len(self._windows), size=size, sharex="col")
+        for (name, draw), row in zip(rows, table, strict=True):
+            row[0].set_ylabel(name, fontsize=9)
+            for axes, window in zip(row, self._windows, strict=True):
+                draw(axes, window)
+                self._time_axis(axes, window, labelled=row is table[-1])
+            for axes in row[:-1]:
+                if legend := axes.get_legend():
+                    legend.remove()
+        if len(self._windows) > 1:
+            for axes, window in zip(table[0], self._windows, strict=True):
+                axes.set_title(window.title, fontsize=10, fontweight="bold", color=INK)
+        figure.align_ylabels()
+        return figure
+
+    def _time_axis(self, axes: Axes, window: Window, *, labelled: bool) -> None:
+        first, end = self._seconds([window.span.start, window.span.stop])
+        # A margin keeps what happens on the first tick clear of the axis.
+        axes.set_xlim(first - (end - first) / 100, end + (end - first) / 100)
+        axes.ticklabel_format(useOffset=False, scilimits=(-3, 6))
+        if labelled:
+            axes.set_xlabel("time (s)", fontsize=9)
+        if notices := self._seconds([notice.tick for notice in self._survey.notices]).tolist():
+            across = axes.get_xaxis_transform()
+            axes.vlines(notices, 0, 1, transform=across, colors=RED, lw=0.8, linestyles="dotted")
+
+    def _seconds(self, ticks: Any) -> Array:
+        return np.asarray(ticks, dtype=np.float64) / self._survey.tick_hz
+
+    def _line(self, envelope: Envelope, column: int = 0) -> tuple[Array, Array]:
+        ticks, values = envelope.line(column)
+        return self._seconds(ticks), np.clip(values, -_LARGEST, _LARGEST)
+
+    def _input_label(self, i: int) -> str:
+        return f"θ̂: {self._names[i]}" + (f"\n({self._units[i]})" if self._units[i] else "")
+
+    def _output(self, axes: Axes, window: Window) -> None:
+        time, y = self._line(window.y)
+        axes.plot(time, y, color=INK, lw=0.7)
+        # A line does not show a sample that has no neighbour.
+        known = np.pad(np.isfinite(y[::2]), 1)
+        alone = np.repeat(known[1:-1] & ~(known[:-2] & known[2:]), 2)
+        axes.plot(time[alone], y[alone], ".", color=INK, ms=4 if known.mean() < 0.5 else 1)
+
+    def _input(self, i: int, axes: Axes, window: Window) -> None:
+        last, tolerance = self._survey.theta_hat[i], self._inputs.tolerance[i]
+        axes.axhspan(last - tolerance, last + tolerance, color=GREEN, alpha=0.2, lw=0)
+        colour = COLOURS[i] if len(self._inputs) <= FEW_INPUTS else BLUE
+        axes.plot(*self._line(window.theta_hat, i), color=colour, lw=1.4)
+
+    def _all_inputs(self, axes: Axes, window: Window) -> None:
+        axes.axhspan(-1, 1, color=GREEN, alpha=0.2, lw=0)
+        for i, tolerance in enumerate(self._inputs.tolerance):
+            time, theta_hat = self._line(window.theta_hat, i)
+            axes.plot(time, (theta_hat - self._survey.theta_hat[i]) / tolerance, lw=1.0)
+
+    def _control(self, group: range, scale: Array, axes: Axes, window: Window) -> None:
+        lines = []
+        for i in group:
+            time, u = self._line(window.u, i)
+            lines += axes.plot(time, u / scale[i], color=COLOURS[i % len(COLOURS)], lw=1.1)
+        if 1 < len(self._inputs) <= FEW_INPUTS:
+            axes.legend(lines, [self._names[i] for i in group], **_BESIDE, **_LEGEND)
+
+    def _events(self, axes: Axes, window: Window) -> None:
+        time = self._seconds(window.edges)
+        so_far = window.events_before + np.cumsum([0, *window.events])
+        axes.step(time, so_far, where="pre", color=INK, lw=1.2)
+        instants, across = time[:-1][window.events > 0], axes.get_xaxis_transform()
+        axes.plot(instants, np.full(len(instants), 0.07), "|", transform=across, c=INK, mew=0.7)
+        rise = max(so_far[-1] - so_far[0], 1)
+        axes.set_ylim(so_far[0] - 0.2 * rise, so_far[0] + 1.1 * rise)
+        ticks = MaxNLocator(4, integer=True).tick_values(so_far[0], so_far[0] + rise)
+        axes.set_yticks([tick for tick in ticks if so_far[0] <= tick <= so_far[0] + 1.1 * rise])
+
+    def _curvature(self, axes: Axes, window: Window) -> None:
+        vertices = self._request.vertices
+        assert vertices is not None
+        spans = np.array([relative_curvature(vertex, vertices) for vertex in vertices])
+        axes.axhspan(spans.min(), spans.max(), color=GREEN, alpha=0.2, lw=0)
+        for column, name in ((1, "most"), (0, "least")):
+            axes.plot(*self._line(window.curvature, column), ".", ms=3, label=name)
+        axes.legend(**_BESIDE, **_LEGEND)
+
+    def _rates(self, counter: str, axes: Axes, window: Window) -> None:
+        rates, time = window.rates.per_second(counter), self._seconds(window.rates.edges)
+        below, patches = np.zeros(len(time) - 1), {}
+        for kind in [kind for kind in _KINDS | rates if kind in rates]:
+            above, colour = below + rates[kind], _KINDS.get(kind, GREY)
+            patch = axes.stairs(above, time, baseline=below, fill=True, color=colour, lw=0)
+            below, patches[label(kind)] = above, patch
+        axes.set_ylim(0, 1.08 * below.max() or 1)
+        if patches:
+            style = _BESIDE | _LEGEND | {"labelspacing": 0.15, "reverse": True}
+            axes.legend(patches.values(), patches.keys(), **style)
+
+    def _latency(self, axes: Axes, window: Window) -> None:
+        time, latency = self._line(window.latency)
+        axes.plot(time, 1e3 * latency, ".", color=BLUE, ms=3)
+        limit = 1e3 * self._request.link.max_latency
+        line = axes.axhline(limit, color=GREY, ls="--", lw=1)
+        axes.legend([line], ["max_latency"], **_BESIDE, **_LEGEND)
+        top = max(limit, 1e3 * np.nanmax(latency, initial=0.0)) or 1
+        axes.set_ylim(-0.05 * top, 1.1 * top)
+
+
+def interval_histogram(survey: Survey) -> Plate | None:
+    intervals = survey.intervals
+    used = np.flatnonzero(intervals.triggered + intervals.other)
+    if not len(used):
+        return None
+    first, end = used[0], used[-1] + 1
+    edges = np.array(Intervals.EDGES[first : end + 1]) / survey.tick_hz
+    figure, [[axes]] = new_figure(size=(_WIDTH, 2.6))
+    bars: dict[str, Any] = {"width": np.diff(edges), "align": "edge", "edgecolor": "white"}
+    triggered, other = intervals.triggered[first:end], intervals.other[first:end]
+    axes.bar(edges[:-1], triggered, color=BLUE, label="trigger to trigger", **bars)
+    axes.bar(edges[:-1], other, bottom=triggered, color=GREY, label="to or from rest", **bars)
+    axes.set(xscale="log", ylim=(0, 1.1 * (triggered + other).max()))
+    if survey.bound:
+        axes.axvline(survey.bound, color=RED, ls="--", lw=1.4, label="certified bound")
+    shortest = min(edges[0], survey.bound or edges[0])
+    axes.set_xlim(shortest / 2, 2 * max(edges[-1], survey.bound))
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if edges[-1] < 1e3 * shortest else (1,)))
+    axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
+    axes.set_xlabel("time between events (s)", fontsize=9)
+    axes.set_ylabel("intervals", fontsize=9)
+    axes.legend(**_BESIDE, **_LEGEND)
+    caption = "The bound holds for the average system, and for the trigger, not for parking."
+    return Plate("intervals", caption, figure)

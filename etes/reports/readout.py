@@ -1,0 +1,103 @@
+"""The state of a run as it goes: stored by the loop's thread, and put into words by another."""
+
+import math
+from collections import deque
+
+from etes.design.result import Design
+from etes.hil.meter import RunRecord, Traffic
+from etes.reports.trace import LINK_LOST
+from etes.runtime.records import Event, Hold, Notice, Samples, Start
+
+_RECENT = 9  # records of the counters: two seconds
+_MOST_NOTICES = 1000  # that wait for a paused terminal; the log has them all
+_STALE = 1.0  # seconds with no progress, beyond two frames of samples
+
+
+class Readout:
+    """`store` only assigns and appends, so no lock is needed and the loop never waits."""
+
+    def __init__(self, design: Design) -> None:
+        request = design.request
+        self.inputs, self.tick_hz = request.inputs, request.loop.tick_hz
+        self._stale_after = _STALE + 2 * (request.link.batch + 1) / self.tick_hz
+        self.state = "connecting"
+        self.events = 0
+        self.notices: deque[Notice] = deque(maxlen=_MOST_NOTICES)
+        self.hold: Hold | None = None
+        self._samples: Samples | None = None
+        self._recent: deque[tuple[Traffic, int]] = deque(maxlen=_RECENT)
+        self._latency: float | None = None
+        self._tick = 0
+        self._progress = (-1, 0.0)  # a tick, and when it was first seen
+
+    def store(self, record: RunRecord) -> None:
+        if isinstance(record, Samples):
+            self._tick = record.tick + len(record.y)
+            if len(record.y):
+                self._samples = record
+        elif isinstance(record, Hold):
+            self.hold = record
+        elif isinstance(record, Event):
+            self.events += 1
+            self.state = record.status
+        elif isinstance(record, Traffic):
+            self._tick = record.tick
+            self._recent.append((record, self.events))
+            if record.latencies:
+                self._latency = record.latencies[-1]
+        elif isinstance(record, Start):
+            self.state, self._tick = "waiting", record.tick
+            self.hold = Hold(record.tick, record.theta_hat, 0 * record.theta_hat, record.tick)
+        # A failure ends the run, and is then told as its error.
+        elif isinstance(record, Notice) and record.kind != "failure":
+            self.notices.append(record)
+            if record.kind in LINK_LOST:
+                self.state = "link lost"
+
+    @property
+    def seconds(self) -> float:
+        return self._tick / self.tick_hz
+
+    def theta_hat(self) -> list[float]:
+        if (hold := self.hold) is None:
+            return list(self.inputs.start)
+        return list(hold.theta_hat_at(max(self._tick, hold.tick), self.inputs, self.tick_hz))
+
+    def y(self) -> str:
+        y = math.nan if self._samples is None else float(self._samples.y[-1])
+        return "none" if math.isnan(y) else f"{y:.6g}"
+
+    def rates(self) -> tuple[str, str, str]:
+        """Of events, of what goes to the device and of what comes from it, over two seconds."""
+        recent = self._recent.copy()
+        if not recent or recent[-1][0].tick <= recent[0][0].tick:
+            return "0/s", "0 B/s", "0 B/s"
+        (old, old_events), (new, new_events) = recent[0], recent[-1]
+        seconds = (new.tick - old.tick) / self.tick_hz
+
+        def rate(counter: str) -> float:
+            before, after = (sum(getattr(traffic, counter).values()) for traffic in (old, new))
+            return float(after - before) / seconds
+
+        return (
+            f"{(new_events - old_events) / seconds:,.1f}/s",
+            f"{rate('tx_bytes'):,.0f} B/s in {rate('tx_frames'):,.1f} frames/s",
+            f"{rate('rx_bytes'):,.0f} B/s in {rate('rx_frames'):,.1f} frames/s",
+        )
+
+    def health(self, now: float) -> str:
+        if self._progress[0] != self._tick:
+            self._progress = (self._tick, now)
+        parts = []
+        if (silent := now - self._progress[1]) > self._stale_after:
+            parts.append(f"no data for {silent:.0f} s")
+        if self._recent:
+            traffic = self._recent[-1][0]
+            if traffic.lost_samples:
+                parts.append(f"lost samples {traffic.lost_samples:,}")
+            if traffic.damaged_frames:
+                parts.append(f"damaged frames {traffic.damaged_frames:,}")
+        if self.state == "link lost":
+            return ", ".join(["down", *parts])
+        latency = [] if self._latency is None else [f"latency {1e3 * self._latency:.2f} ms"]
+        return ", ".join([*(parts or ["ok"]), *latency])
