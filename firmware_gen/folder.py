@@ -20,6 +20,13 @@ class Contents:
     editable: Mapping[str, str]
     warnings: tuple[str, ...] = ()
 
+    def __or__(self, other: "Contents") -> "Contents":
+        return Contents(
+            {**self.derived, **other.derived},
+            {**self.editable, **other.editable},
+            self.warnings + other.warnings,
+        )
+
 
 def write(contents: Contents, folder: Path) -> tuple[tuple[Path, ...], tuple[str, ...]]:
     """Return the project's files, and a warning for each edited one that was left as it is."""

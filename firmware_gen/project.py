@@ -3,19 +3,23 @@
 import json
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 from etes.design.errors import BadInput
 from etes.design.result import Design
 from etes.design.storage import to_document
-from etes.firmware_gen import core
+from etes.firmware_gen import arduino, core, stm32f4
 from etes.firmware_gen.folder import Contents, write
 
 DESIGN_FILE = "design.json"
 
 TARGETS: dict[str, Callable[[Design], Contents]] = {
     "header": core.header_project,
+    "core": core.core_project,
+    "uno": arduino.uno_project,
+    "arduino": arduino.plain_project,
+    "stm32f4": stm32f4.project,
 }
 
 
@@ -33,5 +37,5 @@ def generate(design: Design, target: str, folder: str | os.PathLike[str]) -> Pro
         raise BadInput(f"--target: {target!r} is not one of {', '.join(TARGETS)}")
     contents = TARGETS[target](design)
     saved = {DESIGN_FILE: json.dumps(to_document(design), indent=1) + "\n"}
-    files, kept = write(replace(contents, derived={**contents.derived, **saved}), Path(folder))
+    files, kept = write(contents | Contents(saved, {}), Path(folder))
     return Project(target, Path(folder), files, contents.warnings + kept)

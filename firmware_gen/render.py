@@ -1,5 +1,6 @@
 """Templates, and the C literals that they are filled with."""
 
+import re
 import string
 import textwrap
 from importlib.resources import files
@@ -36,6 +37,16 @@ def c_define(values: ArrayLike, name: str) -> str:
     return " \\\n    ".join(textwrap.wrap(line, 94, break_on_hyphens=False))
 
 
+def markdown(text: str) -> str:
+    """The user's text, with nothing left that Markdown or HTML would act on."""
+    # An underscore inside a word is plain text.
+    return re.sub(r"[^\w ./-]|(?<![^\W_])_|_(?![^\W_])", lambda hit: f"&#{ord(hit[0])};", text)
+
+
+def quantity(value: float, unit: str = "") -> str:
+    return f"{value:.6g} {markdown(unit)}".strip()
+
+
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.FunctionLoader(lambda name: shipped(f"templates/{name}.j2")),
     undefined=jinja2.StrictUndefined,
@@ -44,6 +55,7 @@ _TEMPLATES = jinja2.Environment(
     keep_trailing_newline=True,
 )
 _TEMPLATES.filters |= {"c_float": c_float, "c_string": c_string, "define": c_define}
+_TEMPLATES.filters |= {"markdown": markdown, "quantity": quantity}
 
 
 def render(template: str, **values: Any) -> str:

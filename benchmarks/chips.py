@@ -1,0 +1,102 @@
+"""The worst tick of the firmware on simulated chips, with the paper's map in the loop.
+
+ATmega328P: every cycle that simavr spends awake between one sample and the next. That takes in
+the tick, the frames received and sent, and all interrupts, the Arduino core's too. The run is
+repeated with hosts of several speeds, so that commands land on every part of a batch.
+
+Cortex-M4F: the instructions of the Nucleo build in unicorn, from SysTick until the outputs are
+written and the event's report is framed and begun. Its later bytes are polled out while idle.
+
+Both counts are exact, and the same on any machine.
+"""
+
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from etes.firmware_gen import arduino, simavr, stm32f4
+from etes.firmware_gen.project import generate
+from etes.firmware_gen.wiring import WiredPlant
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
+
+from support.boards import board_rig, run_in_step
+from support.rigs import design_of
+
+TICKS = 6000
+HOST_STEPS = (0.1e-3, 0.37e-3, 0.73e-3, 1.3e-3, 2.1e-3, 3.3e-3)  # seconds between the host's looks
+
+
+def uno_ticks(simulator, elf, rig, host_step, ticks=TICKS):
+    """For each tick, the cycles awake and those from its sample to its outputs; and the stack."""
+    design = design_of(rig)
+    plant, marks = WiredPlant(design, rig.plant, arduino.ADC_TOP), []
+
+    def sense(duties):
+        marks.append((chip.counters.awake, chip.counters.cycle, chip.counters.outputs_written))
+        return plant(duties)
+
+    chip = simavr.Uno(simulator, elf, sense)
+    run_in_step(chip, design, ticks, host_step)
+    stack = chip.counters.deepest_stack
+    chip.close()
+    awake, sampled, written = np.array(marks, dtype=np.int64).T
+    return np.diff(awake), written[1:] - sampled[:-1], stack
+
+
+def measure_uno(rig, work, host_steps=HOST_STEPS):
+    built = arduino.build(generate(design_of(rig), "uno", work).folder)
+    simulator = simavr.load_simulator(work)
+    awake, delays, stacks = zip(
+        *(uno_ticks(simulator, built.elf, rig, step) for step in host_steps), strict=True
+    )
+    return {
+        "worst_cycles": int(np.concatenate(awake).max()),
+        "mean_cycles": round(np.concatenate(awake).mean()),
+        "cycles_in_a_tick": round(arduino.CLOCK_HZ / rig.request.loop.tick_hz),
+        "worst_cycles_to_outputs": int(np.concatenate(delays).max()),
+        "flash_bytes": built.flash_bytes,
+        "ram_bytes": built.ram_bytes,
+        "stack_bytes": max(stacks),
+    }
+
+
+def measure_nucleo(rig, work):
+    from support.nucleo import Nucleo
+
+    design = design_of(rig)
+    built = stm32f4.build(generate(design, "stm32f4", work).folder)
+    chip = Nucleo(built.image.read_bytes(), WiredPlant(design, rig.plant, stm32f4.ADC_TOP))
+    run_in_step(chip, design, TICKS, 1e-3)
+    return {
+        "worst_instructions": max(chip.tick_instructions),
+        "mean_instructions": round(np.mean(chip.tick_instructions)),
+        "flash_bytes": built.flash_bytes,
+        "ram_bytes": built.ram_bytes,
+    }
+
+
+def measure():
+    """Figures by case. It needs the cross compilers, simavr and unicorn."""
+    on_a_limit = board_rig("onboard", inputs__lower=[0, 4.4])
+    cases = {
+        "ATmega328P, stream": (measure_uno, board_rig("stream")),
+        "ATmega328P, onboard": (measure_uno, board_rig("onboard")),
+        "ATmega328P, onboard, on a limit": (measure_uno, on_a_limit),
+        "Cortex-M4F, onboard": (measure_nucleo, board_rig("onboard")),
+        "Cortex-M4F, onboard, on a limit": (measure_nucleo, on_a_limit),
+    }
+    with tempfile.TemporaryDirectory(prefix="etes-") as work:
+        return {
+            name: run(rig, Path(work, str(index)))
+            for index, (name, (run, rig)) in enumerate(cases.items())
+        }
+
+
+if __name__ == "__main__":
+    for case, figures in measure().items():
+        print(case)
+        for name, value in figures.items():
+            print(f"  {name.replace('_', ' '):<26}{value:>7}")

@@ -1,0 +1,129 @@
+"""The Arduino targets: a sketchbook with one library and one sketch."""
+
+import shutil
+import tempfile
+from pathlib import Path
+
+from etes.design.constants import Constants, constants_of
+from etes.design.errors import BadInput
+from etes.design.result import Design
+from etes.firmware_gen import fit, tools
+from etes.firmware_gen.core import core_sources
+from etes.firmware_gen.folder import Contents
+from etes.firmware_gen.render import render, shipped
+from etes.firmware_gen.tables import tabulated
+
+BOARD = "an Uno"
+CLOCK_HZ = 16_000_000
+ADC_TOP = 1023
+PINS = ("D9", "D10", "D11", "D3")
+FLASH = range(32_256)  # what the bootloader leaves
+RAM = range(0x80_0100, 0x80_0900)
+FQBN = "arduino:avr:uno"
+SKETCH = "etes_rig/etes_rig.ino"
+
+_LIBRARY = "libraries/Etes/"
+_SOURCES = _LIBRARY + "src/"
+_PORT_RAM = 450  # the receive ring, the Arduino core's variables and the stack
+_CONVERSION_CYCLES = 13 * 128
+_PLAIN_PINS = (*PINS, "D5", "D6")
+
+
+def cycles_to_outputs(c: Constants) -> int:
+    """A bound on the time from a sample to the new outputs, fitted to runs in simavr."""
+    n, waves = c.inputs, 0 if tabulated(c) else 700
+    cycles = _CONVERSION_CYCLES + 1500 + (1000 + waves) * n + 30 * c.batch
+    if c.mode == "onboard":
+        cycles += (1100 + 2 * waves) * n + 700 * n * n
+    return cycles
+
+
+def _uart(c: Constants) -> dict[str, int]:
+    # An Uno's USB bridge makes 57600 at single speed, and both ends must err the same way.
+    double_speed = c.baud != 57_600 and c.baud >= 600
+    clock_hz = CLOCK_HZ / (8 if double_speed else 16)
+    rates = "115200, 250000, 500000 or 1000000"
+    divisor = fit.uart_divisor(c, BOARD, clock_hz, range(2, 4097), rates)
+    return {"UART_DIVISOR": divisor, "UART_DOUBLE_SPEED": double_speed}
+
+
+def _sketchbook(design: Design, ports: tuple[str, ...], readme: str) -> Contents:
+    files = {_SOURCES + name: shipped(f"c/arduino/{name}") for name in ("EtesBoard.h", *ports)}
+    files[_LIBRARY + "library.properties"] = shipped("c/arduino/library.properties")
+    files[SKETCH] = shipped("c/arduino/etes_rig.ino")
+    return core_sources(design, _SOURCES) | Contents({}, files | {"README.md": readme})
+
+
+def plain_project(design: Design) -> Contents:
+    """For any Arduino. Its converters and memory are unknown, so only the scales are checked."""
+    fit.check_scales(design)
+    c = constants_of(design)
+    readme = render("arduino.md", c=c, request=design.request, pins=_PLAIN_PINS, timing=None)
+    return _sketchbook(design, ("etes_plain.cpp",), readme)
+
+
+def uno_project(design: Design) -> Contents:
+    c = constants_of(design)
+    fit.check_scales(design)
+    fit.check_outputs(c, BOARD, len(PINS))
+    # New outputs must be ready before the tick's last PWM period begins.
+    periods = -(-cycles_to_outputs(c) // fit.PWM_STEPS) + 1
+    fit.check_tick(c, BOARD, CLOCK_HZ / (periods * fit.PWM_STEPS), "use --target stm32f4")
+    fit.check_ram(c, BOARD, len(RAM) - _PORT_RAM)
+    timing = fit.Timing.of(CLOCK_HZ, c.tick_hz)
+    warnings = fit.output_warnings(design, [timing.period, timing.period, 256, 256][: c.inputs])
+    header = render("etes_timing.h", timing=timing, values=_uart(c))
+    readme = render("arduino.md", c=c, request=design.request, pins=PINS, timing=timing)
+    return _sketchbook(design, ("etes_plain.cpp", "etes_uno.c"), readme) | Contents(
+        {_SOURCES + "etes_timing.h": header}, {}, warnings + fit.sensor_warnings(design, ADC_TOP)
+    )
+
+
+def _builder(work: str, fqbn: str, flags: str) -> list[str]:
+    if builder := shutil.which("arduino-builder"):
+        share = Path(builder).resolve().parents[1] / "share"
+        if (share / "arduino/hardware/arduino/avr").is_dir():
+            # Debian's avr-gcc 5.4 hides DECIMAL_DIG from C++, and its Arduino core needs it.
+            flags += " -DDECIMAL_DIG=__DECIMAL_DIG__"
+            return [
+                *(builder, "-compile", f"-fqbn={fqbn}", f"-build-path={work}"),
+                *(f"-hardware={share}/{name}" for name in ("arduino/hardware", "arduino-builder")),
+                *(f"-tools={share}/arduino-builder", "-libraries=libraries", "-warnings=all"),
+                f"-prefs=compiler.cpp.extra_flags={flags}",
+                f"-prefs=compiler.c.extra_flags={flags}",
+            ]
+    if cli := shutil.which("arduino-cli"):
+        return [
+            *(cli, "compile", "--fqbn", fqbn, "--build-path", work, "--libraries", "libraries"),
+            *(f"--build-property=compiler.{kind}.extra_flags={flags}" for kind in ("c", "cpp")),
+        ]
+    raise tools.missing(
+        "--build",
+        "arduino-builder or arduino-cli",
+        "`sudo apt install arduino-builder arduino-core-avr`, or get arduino-cli and run "
+        "`arduino-cli core install arduino:avr`",
+    )
+
+
+def build(folder: Path, fqbn: str = FQBN, flags: str = "") -> tools.Build:
+    # The builder empties its work folder, so that is never one of the user's.
+    with tempfile.TemporaryDirectory(prefix="etes-") as work:
+        tools.compile_with([*_builder(work, fqbn, flags), SKETCH], folder)
+        elf, image = (Path(work, f"etes_rig.ino.{kind}").read_bytes() for kind in ("elf", "hex"))
+    memory = tools.memory_of(elf, FLASH, RAM)
+    paths = tools.keep(elf, folder, "etes.elf"), tools.keep(image, folder, "etes.hex")
+    return tools.Build(*paths, len(memory.flash), len(FLASH), memory.ram_bytes, len(RAM))
+
+
+def flash(built: tools.Build, port: str) -> None:
+    if not port or port.startswith("emu"):
+        raise BadInput(f"--flash: needs the board's serial port, not {port!r}")
+    name = built.image.name
+    if avrdude := shutil.which("avrdude"):
+        command = [avrdude, "-patmega328p", "-carduino", "-b115200", "-D", f"-Uflash:w:{name}:i"]
+        command.append(f"-P{port}")
+    elif cli := shutil.which("arduino-cli"):
+        command = [cli, "upload", "--fqbn", FQBN, "--input-file", name, f"--port={port}"]
+    else:
+        raise tools.missing("--flash", "avrdude or arduino-cli", "`sudo apt install avrdude`")
+    tools.program_with(command, built.image.parent, port)

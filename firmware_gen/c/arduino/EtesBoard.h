@@ -1,0 +1,41 @@
+/* The etes device on an Arduino. It owns the serial port, so a sketch must not use Serial. */
+#ifndef ETES_BOARD_H
+#define ETES_BOARD_H
+
+#include "etes.h"
+
+/* An Uno, Nano or Pro Mini at 16 MHz gets the port that drives its registers. Any other board gets
+ * the plain one, and so does this one if ETES_PLAIN_ARDUINO is defined. */
+#if __has_include("etes_timing.h") && defined(__AVR_ATmega328P__) && F_CPU == 16000000L && \
+    !defined(ETES_PLAIN_ARDUINO)
+#define ETES_UNO 1
+#else
+#define ETES_UNO 0
+#endif
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+/* Call it once, at the end of setup(). */
+void etes_board_begin(void);
+
+/* Serve the tick and the link. Call it from loop(), and keep all else there well under a tick. */
+void etes_board_poll(void);
+
+/* The board's own converters: y from A0, and theta to the PWM pins. */
+float etes_board_read(void);
+void etes_board_write(const float *theta);
+
+/* For a status LED or a display. */
+const etes_device *etes_board_device(void);
+
+/* The sketch defines these two. Each is called once a tick. */
+float etes_read_sensor(void);
+void etes_write_inputs(const float *theta);
+
+#ifdef __cplusplus
+}
+#endif
+
+#endif

@@ -1,0 +1,58 @@
+/* The etes device: protocol, hold, dither and safety rules. C99, with no heap, libm or I/O.
+ *
+ * The caller owns the state. No function blocks, and none may interrupt another on the same
+ * device: call them all from one loop, and let interrupts only move bytes and count ticks.
+ */
+#ifndef ETES_H
+#define ETES_H
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+#include "etes_controller.h"
+#include "etes_link.h"
+#include "etes_motion.h"
+#include "etes_scale.h"
+
+/* Read any field; change none. motion.theta holds the inputs to apply. */
+typedef struct {
+    uint8_t state;  /* ETES_STATE_... */
+    uint8_t reason; /* ETES_REASON_...: why it is disarmed */
+    bool parked;    /* the last command was zero, which an expired one was not */
+    uint8_t collected;
+    uint16_t offered_session;
+    uint16_t session;
+    uint32_t tick;
+    uint32_t newest; /* the stamp in force; never more than a lease old */
+    uint32_t count;  /* commands taken, or events made */
+    uint32_t silent_ticks;
+    etes_motion motion;
+    etes_link link;
+#if ETES_MODE == ETES_MODE_STREAM
+    float batch[ETES_BATCH];
+#elif ETES_MODE == ETES_MODE_ONBOARD
+    etes_controller controller;
+#endif
+} etes_device;
+
+/* Start disarmed at ETES_START, or running alone in onboard mode. The reason is
+ * ETES_REASON_BOOT, or ETES_REASON_WATCHDOG after a reset that the watchdog forced. */
+void etes_boot(etes_device *device, uint8_t reason);
+
+/* End a tick with the y that was read just now (ETES_NAN if there is none), and begin the next.
+ * Call it ETES_TICK_HZ times a second, then apply device->motion.theta. */
+void etes_tick(etes_device *device, float y);
+
+/* Pass on bytes from the host as they arrive, between ticks, in pieces of any size. */
+void etes_receive(etes_device *device, const uint8_t *data, size_t size);
+
+/* The next frame for the host, or NULL. It stays valid until the next call, so call again only
+ * when all of it is sent. While the queue is full, new frames are dropped whole. */
+const uint8_t *etes_transmit(etes_device *device, uint8_t *size);
+
+#ifdef __cplusplus
+}
+#endif
+
+#endif

@@ -1,0 +1,182 @@
+#include "etes_controller.h"
+
+#if ETES_MODE == ETES_MODE_ONBOARD
+
+typedef float matrix[ETES_INPUTS][ETES_INPUTS];
+
+static const matrix K = ETES_K;
+static const matrix Q_G = ETES_Q_G;
+static const matrix Q_E = ETES_Q_E;
+static const matrix Q_PARK = ETES_Q_PARK;
+static const float START[ETES_INPUTS] = ETES_START;
+static const float AMPLITUDE[ETES_INPUTS] = ETES_AMPLITUDE;
+static const float FLOOR[ETES_INPUTS] = ETES_FLOOR;
+static const float CEILING[ETES_INPUTS] = ETES_CEILING;
+static const float LIMIT_BAND[ETES_INPUTS] = ETES_LIMIT_BAND;
+static const float MAX_RATE[ETES_INPUTS] = ETES_MAX_RATE;
+
+/* x' Q x, for a symmetric Q. */
+ETES_INLINE float form(const matrix Q, const float *x)
+{
+    float total = Q[0][0] * x[0] * x[0];
+    for (size_t i = 1u; i != ETES_INPUTS; i++) {
+        float row = Q[i][i] * x[i];
+        for (size_t j = 0u; j < i; j++) {
+            if (ETES_WORTH_MULTIPLYING(Q[i][j])) {
+                row += 2.0f * Q[i][j] * x[j];
+            }
+        }
+        total += row * x[i];
+    }
+    return total;
+}
+
+/* Whether Gamma = G' Q_G G - e' Q_e e < 0, with e = G(t_k) - G(t). An overflow fires too, and
+ * ends as a divergence. */
+ETES_INLINE bool triggered(const etes_controller *c, const float *G)
+{
+    float e[ETES_INPUTS];
+    ETES_EACH_INPUT(i, {
+        e[i] = c->G_sent[i] - G[i];
+    })
+    const float drift = form(Q_E, e);
+    return !etes_finite(drift) || etes_less(form(Q_G, G), drift);
+}
+
+/* (K G)_i. */
+ETES_INLINE float rate(const float *G, size_t i)
+{
+    float total = K[i][0] * G[0];
+    for (size_t j = 1u; j != ETES_INPUTS; j++) {
+        total += K[i][j] * G[j];
+    }
+    return total;
+}
+
+/* G = G_hat, less the part that only drives theta_hat into a limit that it is on. What is left
+ * vanishes just at the constrained optimum. One Gauss-Seidel sweep a tick, from the last answer. */
+ETES_INLINE void project(etes_controller *c, const float *theta_hat, float *G)
+{
+    ETES_EACH_INPUT(i, {
+        G[i] = c->estimator.G_hat[i];
+        if (ETES_LIMITED && K[i][i] != 0.0f && !etes_zero(c->push[i])) {
+            G[i] -= c->push[i] * (1.0f / K[i][i]);
+        }
+    })
+#if ETES_LIMITED
+    ETES_EACH_INPUT(i, {
+        const bool high = !etes_less(theta_hat[i], CEILING[i] - LIMIT_BAND[i]);
+        float push = 0.0f;
+        if (high || !etes_less(FLOOR[i] + LIMIT_BAND[i], theta_hat[i])) {
+            push = c->push[i] + rate(G, i);
+            push = etes_sign_bit(push) == high ? 0.0f : push;
+        }
+        if (K[i][i] != 0.0f && etes_bits(push) != etes_bits(c->push[i])) {
+            G[i] -= (push - c->push[i]) * (1.0f / K[i][i]);
+            c->push[i] = push;
+        }
+    })
+#else
+    (void)theta_hat;
+    (void)LIMIT_BAND;
+#endif
+}
+
+/* u = 0, which is an event unless u is zero already. */
+static bool stop(etes_controller *c, uint8_t status)
+{
+    bool event = false;
+    ETES_EACH_INPUT(i, {
+        event = event || !etes_zero(c->u[i]);
+        c->u[i] = 0.0f;
+    })
+    c->status = status;
+    return event;
+}
+
+ETES_INLINE bool ran_away(float theta_hat, size_t i)
+{
+    const float reach = ETES_RUNAWAY_AMPLITUDES * AMPLITUDE[i];
+    const bool fenced = CEILING[i] - START[i] <= reach && START[i] - FLOOR[i] <= reach;
+    return !fenced && etes_less(reach, etes_abs(theta_hat - START[i]));
+}
+
+/* Slow u as a whole to the rate limit, so that it keeps its direction. */
+ETES_INLINE void slow(float *u)
+{
+    float excess = 1.0f;
+    ETES_EACH_INPUT(i, {
+        if (MAX_RATE[i] < ETES_NO_LIMIT) {
+            const float share = etes_abs(u[i]) * (1.0f / MAX_RATE[i]);
+            excess = etes_less(excess, share) ? share : excess;
+        }
+    })
+    if (etes_less(1.0f, excess)) {
+        const float scale = 1.0f / excess;
+        ETES_EACH_INPUT(i, {
+            u[i] *= scale;
+        })
+    }
+}
+
+/* u = K G(t_k). */
+ETES_INLINE bool send(etes_controller *c, const float *theta_hat, const float *G)
+{
+    float u[ETES_INPUTS];
+    ETES_EACH_INPUT(i, {
+        u[i] = etes_zero(c->push[i]) ? rate(G, i) : 0.0f;
+        if (ran_away(theta_hat[i], i) || !etes_less(etes_abs(u[i]), ETES_LARGEST_RATE)) {
+            return stop(c, ETES_DIVERGED);
+        }
+    })
+    slow(u);
+    /* A u that stays at its rate limit differs by rounding alone, and is no news. */
+    bool event = false;
+    ETES_EACH_INPUT(i, {
+        c->G_sent[i] = G[i];
+        event = event || etes_less(1e-5f * etes_abs(c->u[i]), etes_abs(u[i] - c->u[i]));
+    })
+    if (event) {
+        ETES_EACH_INPUT(i, {
+            c->u[i] = u[i];
+        })
+    }
+    c->status = ETES_MOVING;
+    return event;
+}
+
+/* Park within half the tolerance, and wake past all of it. */
+ETES_INLINE bool decide(etes_controller *c, const float *theta_hat)
+{
+    float G[ETES_INPUTS];
+    project(c, theta_hat, G);
+    const float distance_squared = form(Q_PARK, G);
+    const float radius_squared = c->status == ETES_PARKED ? 1.0f : 0.25f;
+    if (etes_finite(distance_squared) && !etes_less(radius_squared, distance_squared)) {
+        return c->status != ETES_PARKED && stop(c, ETES_PARKED);
+    }
+    return (c->status != ETES_MOVING || triggered(c, G)) && send(c, theta_hat, G);
+}
+
+void etes_controller_init(etes_controller *c)
+{
+    ETES_EACH_INPUT(i, {
+        c->u[i] = c->G_sent[i] = c->push[i] = 0.0f;
+    })
+    c->status = ETES_WAITING;
+    etes_estimator_init(&c->estimator);
+}
+
+bool etes_controller_step(etes_controller *c, const etes_motion *motion, float y)
+{
+    if (c->status == ETES_DIVERGED) {
+        return false;
+    }
+    const bool usable = etes_less(ETES_VALID_LOW, y) && etes_less(y, ETES_VALID_HIGH);
+    if (!etes_estimator_step(&c->estimator, motion, y, usable)) {
+        return c->status == ETES_MOVING && stop(c, ETES_WAITING);
+    }
+    return usable && decide(c, motion->theta_hat);
+}
+
+#endif

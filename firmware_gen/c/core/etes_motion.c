@@ -1,0 +1,171 @@
+#include "etes_motion.h"
+
+static const float START[ETES_INPUTS] = ETES_START;
+static const float LOWER[ETES_INPUTS] = ETES_LOWER;
+static const float UPPER[ETES_INPUTS] = ETES_UPPER;
+static const float FLOOR[ETES_INPUTS] = ETES_FLOOR;
+static const float CEILING[ETES_INPUTS] = ETES_CEILING;
+static const float MAX_RATE[ETES_INPUTS] = ETES_MAX_RATE;
+
+#if ETES_WAVES_TABULATED
+
+ETES_INLINE float dither(const etes_motion *m, size_t i)
+{
+    static const float ROWS[ETES_WINDOW][ETES_INPUTS] ETES_ROM = ETES_DITHER_TABLE;
+    return ETES_ROM_FLOAT(ROWS[m->phase][i]);
+}
+
+#if ETES_MODE == ETES_MODE_ONBOARD
+ETES_INLINE float weight(const etes_motion *m, size_t i)
+{
+    static const float ROWS[ETES_WINDOW][ETES_INPUTS] ETES_ROM = ETES_WEIGHT_TABLE;
+    return ETES_ROM_FLOAT(ROWS[m->phase][i]);
+}
+#endif
+
+#else
+
+/* A long window takes two short tables of {sin, cos} and the angle-sum rule. Unlike a
+ * recurrence, that gathers no error as the ticks go by. */
+static const float COARSE[][2] ETES_ROM = ETES_COARSE_TABLE;
+static const float FINE[ETES_FINE_STEPS][2] ETES_ROM = ETES_FINE_TABLE;
+
+static float sine(uint16_t angle)
+{
+    const float *a = COARSE[angle / ETES_FINE_STEPS];
+    const float *b = FINE[angle % ETES_FINE_STEPS];
+    return ETES_ROM_FLOAT(a[0]) * ETES_ROM_FLOAT(b[1]) + ETES_ROM_FLOAT(a[1]) * ETES_ROM_FLOAT(b[0]);
+}
+
+ETES_INLINE float dither(const etes_motion *m, size_t i)
+{
+    static const float AMPLITUDE[ETES_INPUTS] = ETES_AMPLITUDE;
+    return AMPLITUDE[i] * sine(m->angle[i]);
+}
+
+#if ETES_MODE == ETES_MODE_ONBOARD
+static float cosine(uint16_t angle)
+{
+    const float *a = COARSE[angle / ETES_FINE_STEPS];
+    const float *b = FINE[angle % ETES_FINE_STEPS];
+    return ETES_ROM_FLOAT(a[1]) * ETES_ROM_FLOAT(b[1]) - ETES_ROM_FLOAT(a[0]) * ETES_ROM_FLOAT(b[0]);
+}
+
+ETES_INLINE float weight(const etes_motion *m, size_t i)
+{
+    static const float DEMOD_SIN[ETES_INPUTS] = ETES_DEMOD_SIN;
+    static const float DEMOD_COS[ETES_INPUTS] = ETES_DEMOD_COS;
+    float sum = DEMOD_SIN[i] / (float)ETES_WINDOW * sine(m->angle[i]);
+    if (!etes_zero(DEMOD_COS[i])) {
+        sum += DEMOD_COS[i] / (float)ETES_WINDOW * cosine(m->angle[i]);
+    }
+    return sum;
+}
+#endif
+
+#endif
+
+#if ETES_MODE == ETES_MODE_ONBOARD
+void etes_motion_weights(const etes_motion *m, float weights[ETES_INPUTS])
+{
+    ETES_EACH_INPUT(i, {
+        weights[i] = weight(m, i);
+    })
+}
+#endif
+
+void etes_motion_init(etes_motion *m)
+{
+    ETES_EACH_INPUT(i, {
+        m->theta_hat[i] = START[i];
+        m->carry[i] = 0.0f;
+    })
+    etes_motion_stop(m);
+    etes_motion_rewind(m);
+}
+
+void etes_motion_rewind(etes_motion *m)
+{
+    m->phase = 0u;
+#if !ETES_WAVES_TABULATED
+    ETES_EACH_INPUT(i, {
+        m->angle[i] = 0u;
+    })
+#endif
+    etes_motion_still(m);
+}
+
+void etes_motion_hold(etes_motion *m, const float u[ETES_INPUTS])
+{
+    bool moving = false;
+    ETES_EACH_INPUT(i, {
+        float rate = u[i];
+        if (MAX_RATE[i] < ETES_NO_LIMIT && etes_less(MAX_RATE[i], etes_abs(rate))) {
+            rate = etes_sign_bit(rate) ? -MAX_RATE[i] : MAX_RATE[i];
+        }
+        m->u[i] = rate;
+        m->step[i] = rate * (1.0f / ETES_TICK_HZ);
+        moving = moving || !etes_zero(rate);
+    })
+    m->moving = moving;
+}
+
+void etes_motion_stop(etes_motion *m)
+{
+    ETES_EACH_INPUT(i, {
+        m->u[i] = 0.0f;
+    })
+    m->moving = false;
+}
+
+void etes_motion_still(etes_motion *m)
+{
+    ETES_EACH_INPUT(i, {
+        m->theta[i] = m->theta_hat[i];
+    })
+}
+
+/* A compensated sum: a step of under half an ulp of theta_hat would otherwise be lost. */
+ETES_INLINE void integrate(etes_motion *m, size_t i)
+{
+    const float owed = m->carry[i] + m->step[i];
+    const float next = m->theta_hat[i] + owed;
+    if (etes_less(FLOOR[i], next) && etes_less(next, CEILING[i])) {
+        m->carry[i] = owed - (next - m->theta_hat[i]);
+        m->theta_hat[i] = next;
+    } else if (etes_bits(next) == etes_bits(m->theta_hat[i]) &&
+               etes_sign_bit(owed) == etes_less(FLOOR[i], next)) {
+        m->carry[i] = owed; /* on a limit, and creeping away from it */
+    } else {
+        m->carry[i] = 0.0f;
+        m->theta_hat[i] = etes_less(FLOOR[i], next) ? CEILING[i] : FLOOR[i];
+    }
+}
+
+/* (angle + by) mod window, with no sum that could pass 16 bits. */
+ETES_INLINE uint16_t turned(uint16_t angle, uint16_t by)
+{
+    const uint16_t left = (uint16_t)(ETES_WINDOW - by);
+    return (uint16_t)(angle < left ? angle + by : angle - left);
+}
+
+void etes_motion_advance(etes_motion *m)
+{
+    m->phase = turned(m->phase, 1u);
+#if !ETES_WAVES_TABULATED
+    static const uint16_t CYCLES[ETES_INPUTS] = ETES_CYCLES;
+    ETES_EACH_INPUT(i, {
+        m->angle[i] = turned(m->angle[i], CYCLES[i]);
+    })
+#endif
+    ETES_EACH_INPUT(i, {
+        if (m->moving) {
+            integrate(m, i);
+        }
+        /* FLOOR and CEILING leave room for the dither, but rounding can add an ulp. */
+        const float theta = m->theta_hat[i] + dither(m, i);
+        m->theta[i] = etes_less(theta, LOWER[i])   ? LOWER[i]
+                      : etes_less(UPPER[i], theta) ? UPPER[i]
+                                                   : theta;
+    })
+}

@@ -1,0 +1,25 @@
+/* Between the rig's units and a converter's codes. `top` is the converter's highest code; pass a
+ * constant, and the divisions are done by the compiler. */
+#ifndef ETES_SCALE_H
+#define ETES_SCALE_H
+
+#include "etes_config.h"
+#include "etes_platform.h"
+
+/* 0 at the input's lower limit and `top` at its upper one. It needs both limits. */
+ETES_INLINE uint16_t etes_output_code(const float *theta, size_t i, uint16_t top)
+{
+    static const float LOWER[ETES_INPUTS] = ETES_LOWER;
+    static const float UPPER[ETES_INPUTS] = ETES_UPPER;
+    const float halves = (theta[i] - LOWER[i]) * (2.0f * (float)top / (UPPER[i] - LOWER[i]));
+    return (uint16_t)(((uint32_t)halves + 1u) / 2u);
+}
+
+/* y for a reading. Both ends give a y that the controller rejects as saturated. */
+ETES_INLINE float etes_sensor_value(uint16_t code, uint16_t top)
+{
+    const float step = ETES_SENSOR_HIGH / (float)top - ETES_SENSOR_LOW / (float)top;
+    return code >= top ? ETES_SENSOR_HIGH : ETES_SENSOR_LOW + (float)code * step;
+}
+
+#endif

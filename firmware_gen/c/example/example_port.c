@@ -1,0 +1,37 @@
+/* A whole port. Write the six functions below for your board, and build this with the core. */
+#include "etes.h"
+
+bool tick_is_due(void);                /* true once for each 1 / ETES_TICK_HZ seconds */
+float read_sensor(void);               /* y now, or ETES_NAN; etes_sensor_value scales an ADC */
+void write_inputs(const float *theta); /* etes_output_code scales a PWM or a DAC */
+bool uart_take(uint8_t *byte);         /* false if none has come */
+bool uart_give(uint8_t byte);          /* false if the UART is busy; it must not wait */
+void feed_watchdog(void);
+
+int main(void)
+{
+    static etes_device device;
+    const uint8_t *sending = NULL;
+    uint8_t left = 0u;
+
+    etes_boot(&device, ETES_REASON_BOOT);
+    write_inputs(device.motion.theta);
+    for (;;) {
+        uint8_t byte;
+        feed_watchdog();
+        if (tick_is_due()) {
+            etes_tick(&device, read_sensor());
+            write_inputs(device.motion.theta);
+        }
+        if (uart_take(&byte)) {
+            etes_receive(&device, &byte, 1u);
+        }
+        if (left == 0u) {
+            sending = etes_transmit(&device, &left);
+        }
+        if (left != 0u && uart_give(*sending)) {
+            sending++;
+            left--;
+        }
+    }
+}

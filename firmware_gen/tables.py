@@ -1,0 +1,72 @@
+"""What the C core needs beyond the design's constants: wave tables, and the kernel's own limits."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from etes.design.arrays import Array
+from etes.design.constants import FLOAT32_MAX, Constants
+from etes.firmware_gen.render import render
+from etes.firmware_gen.wire import largest_message
+from etes.runtime.estimators import STALE
+from etes.runtime.state import RUNAWAY_AMPLITUDES
+from etes.runtime.trigger import LARGEST_RATE
+
+MOST_TABULATED = 512  # floats in a table of whole waves: 2 kB of flash
+
+Values = dict[str, tuple[ArrayLike, str]]
+
+
+def tabulated(c: Constants) -> bool:
+    return c.window * c.inputs <= MOST_TABULATED
+
+
+def queue_frames(c: Constants) -> int:
+    """Room for a frame on the line, the next samples and two replies; more if frames are short."""
+    return 8 if largest_message(c) <= 40 else 4
+
+
+def _circle(steps: Array, window: int) -> Array:
+    """Rows of (sin, cos), with the rounding at the zero crossings taken out."""
+    angles = 2 * np.pi * (steps % window) / window
+    return np.asarray(np.stack([np.sin(angles), np.cos(angles)], axis=-1).round(15) + 0.0)
+
+
+def _waves(c: Constants) -> Values:
+    if not tabulated(c):
+        fine = 2 ** round(math.log2(c.window) / 2)
+        steps = np.arange(c.window, dtype=np.float64)
+        return {
+            "FINE_STEPS": (fine, "An angle is a coarse one and fewer than this many steps."),
+            "FINE_TABLE": (_circle(steps[:fine], c.window), "{sin, cos} of the steps."),
+            "COARSE_TABLE": (_circle(steps[::fine], c.window), "{sin, cos} of the coarse angles."),
+        }
+    circle = _circle(np.outer(np.arange(c.window), c.cycles), c.window)
+    sine, cosine = circle[..., 0], circle[..., 1]
+    waves: Values = {"DITHER_TABLE": (c.amplitude * sine, "S(t), by phase and input.")}
+    if c.mode == "onboard":
+        weights = (c.demod_sin * sine + c.demod_cos * cosine) / c.window
+        waves["WEIGHT_TABLE"] = (weights, "M(t) / window, by phase and input.")
+    return waves
+
+
+def _controller(c: Constants) -> Values:
+    limited = bool((np.abs([c.lower, c.upper]) < FLOAT32_MAX).any())
+    return {
+        "LIMITED": (limited, "Whether any input has a limit."),
+        "PATIENCE": (max(1, c.lease_ticks // 2), "Lost samples in a row that an estimate survives."),
+        "STALE": (STALE, "A slot guessed this many windows running no longer stands for y."),
+        "RUNAWAY_AMPLITUDES": (RUNAWAY_AMPLITUDES, "So far from the start, the loop has diverged."),
+        "LARGEST_RATE": (LARGEST_RATE, "So it has at this u."),
+    }
+
+
+def tables_header(c: Constants) -> str:
+    values: Values = {
+        "QUEUE_FRAMES": (queue_frames(c), "Frames that can wait for the line: a power of two."),
+        **(_controller(c) if c.mode == "onboard" else {}),
+        "WAVES_TABULATED": (tabulated(c), "Whether the window is short enough to store whole."),
+        **_waves(c),
+    }
+    return render("etes_tables.h", values=values)

@@ -1,0 +1,36 @@
+"""The rig that the boards are tried with, and a host that runs in step with a simulated chip."""
+
+from etes.hil.modes import OnboardSession, StreamSession
+from etes.hil.session import Phase
+from etes.runtime.follower import Follower
+
+from support.rigs import paper_rig
+
+BOARD_OPTIMUM = [2.2, 4.3]
+BOARD = {
+    "inputs__lower": [0, 2],
+    "inputs__upper": [4, 6],
+    "sensor__range": [95, 130],
+    "plant__optimum": BOARD_OPTIMUM,
+}
+
+
+def board_rig(mode="stream", **changes):
+    return paper_rig(**BOARD | {"loop__mode": mode} | changes)
+
+
+def run_in_step(chip, design, ticks, step=1e-4):
+    """The real host's session on the chip's own time, so that a busy machine changes nothing."""
+    records = []
+    if design.request.loop.mode == "onboard":
+        session = OnboardSession(design, records.append, ticks)
+    else:
+        session = StreamSession(design, Follower(design), records.append, ticks)
+    now = 0.0
+    while session.phase is not Phase.CLOSED:
+        now += step
+        chip.run_until(now)
+        session.receive(chip.read(), now)
+        session.poll(now)
+        session.channel.flush(chip.write)
+    return session, records
