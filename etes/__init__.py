@@ -32,11 +32,18 @@ if TYPE_CHECKING:
     from etes.runtime.outcome import Outcome as Outcome
     from etes.simulating import simulate as simulate
     from etes.starter import write_example as write_example
+    from etes.studies.comparison import Comparison as Comparison
+    from etes.studies.comparison import compare as compare
+    from etes.studies.replication import Replication as Replication
+    from etes.studies.replication import replicate_paper as replicate_paper
+    from etes.studies.sweeping import Sweep as Sweep
+    from etes.studies.sweeping import sweep as sweep
 
 __version__ = "0.1.0"
 
 _HOMES = {
     "BadInput": "design.errors",
+    "Comparison": "studies.comparison",
     "Controller": "controller",
     "Design": "design.result",
     "Diverged": "design.errors",
@@ -46,8 +53,11 @@ _HOMES = {
     "LinkFault": "design.errors",
     "LogArrays": "reports.arrays",
     "Outcome": "runtime.outcome",
+    "Replication": "studies.replication",
     "Rig": "rig",
     "RunResult": "hil.result",
+    "Sweep": "studies.sweeping",
+    "compare": "studies.comparison",
     "doctor": "checkup",
     "emulate": "devices",
     "export_log": "reports.exporting",
@@ -55,10 +65,12 @@ _HOMES = {
     "load_log": "reports.arrays",
     "load_rig": "rig",
     "replay": "hil.replay",
+    "replicate_paper": "studies.replication",
     "run": "running",
     "save_design": "designing",
     "simulate": "simulating",
     "solve": "designing",
+    "sweep": "studies.sweeping",
     "write_example": "starter",
     "write_report": "reports.page",
 }

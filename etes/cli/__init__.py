@@ -8,7 +8,21 @@ from typing import Annotated
 import typer
 
 import etes
-from etes.cli import demo, design, doctor, emulate, export, init, replay, report, run, sim
+from etes.cli import (
+    compare,
+    demo,
+    design,
+    doctor,
+    emulate,
+    export,
+    init,
+    paper,
+    replay,
+    report,
+    run,
+    sim,
+    sweep,
+)
 
 app = typer.Typer(
     add_completion=False,
@@ -28,6 +42,9 @@ for command in (
     report.report,
     export.export,
     replay.replay,
+    compare.compare,
+    sweep.sweep,
+    paper.paper,
     doctor.doctor,
 ):
     app.command()(command)

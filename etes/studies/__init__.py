@@ -1,0 +1,1 @@
+"""Studies in simulation: fair baselines, sweeps, and the paper's results."""

@@ -1,0 +1,115 @@
+"""`etes compare`: the event-triggered loop and its baselines, on one plant with the same noise."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, get_args
+
+import numpy as np
+
+from etes.design.request import Mode, Request
+from etes.design.result import Design
+from etes.recording import ticks_in
+from etes.rig import RigSource, load_rig
+from etes.runtime.plant import PlantSpec
+from etes.studies.schemes import Scheme, schemes_for
+from etes.studies.traffic import count_bytes
+from etes.studies.trial import Course, Trial, run_trial
+
+MODES: tuple[Mode, ...] = get_args(Mode)
+
+
+@dataclass(frozen=True, eq=False)
+class Baseline:
+    """A scheme's run on the rig's plant. A scheme with no design has no trial."""
+
+    scheme: Scheme
+    trial: Trial | None
+    at_vertices: tuple[Trial, ...]  # the flattest and the steepest, if the plant is quadratic
+    bytes_by_kind: dict[Mode, dict[str, int]]
+
+    @property
+    def events(self) -> float:
+        """NaN where there was no whole run to count over."""
+        if self.trial is None or self.trial.outcome.status == "diverged":
+            return math.nan
+        return self.trial.outcome.events
+
+    def bytes(self, mode: Mode) -> float:
+        sizes = self.bytes_by_kind.get(mode)
+        return math.nan if sizes is None else sum(sizes.values())
+
+    def as_dict(self) -> dict[str, Any]:
+        scheme = self.scheme
+        fields: dict[str, Any] = {"label": scheme.label, "note": scheme.note.strip()}
+        if self.trial is None or scheme.design is None:
+            return fields | {"status": "infeasible"}
+        request = scheme.design.request
+        return fields | {
+            **self.trial.as_dict(),
+            "decay_rate": request.decay_rate,
+            "K": scheme.design.gains.K.tolist(),
+            "period": scheme.send_every / request.loop.tick_hz or None,
+            "parking": scheme.parking,
+            "at_vertices": [trial.as_dict() for trial in self.at_vertices],
+            "bytes": {mode: self.bytes(mode) for mode in self.bytes_by_kind},
+            "bytes_by_kind": self.bytes_by_kind,
+        }
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    duration: float
+    baselines: dict[str, Baseline]  # by the scheme's key; "event" is the co-design
+
+    def saving(self, key: str) -> float:
+        """How many times fewer updates the event-triggered loop takes than this baseline."""
+        ours = self.baselines["event"].events
+        theirs = self.baselines[key].events if key in self.baselines else math.nan
+        return theirs / ours if ours else math.nan
+
+    def as_dict(self) -> dict[str, Any]:
+        return {
+            "duration": self.duration,
+            "schemes": {
+                key: baseline.as_dict() | {"events_ratio": self.saving(key)}
+                for key, baseline in self.baselines.items()
+            },
+        }
+
+
+def compare(rig: RigSource, duration: float = 60.0) -> Comparison:
+    """Simulate each baseline for `duration` seconds, and count its updates and its bytes."""
+    rig = load_rig(rig)
+    plant, ticks = rig.require_plant(), ticks_in(duration, rig.request.loop.tick_hz)
+    schemes = schemes_for(rig)
+    plants = (plant, *_extremes(rig.request, plant))
+    courses = [Course.of(rig.request, plant, ticks) for plant in plants]
+    baselines = {scheme.key: _run(scheme, courses) for scheme in schemes}
+    return Comparison(ticks / rig.request.loop.tick_hz, baselines)
+
+
+def _extremes(request: Request, plant: PlantSpec) -> list[PlantSpec]:
+    if plant.hessian is None or request.vertices is None:
+        return []
+    volumes = np.linalg.slogdet(request.vertices).logabsdet
+    ends = request.vertices[[volumes.argmin(), volumes.argmax()]]
+    return [replace(plant, hessian=hessian) for hessian in ends]
+
+
+def _run(scheme: Scheme, courses: list[Course]) -> Baseline:
+    if (design := scheme.design) is None:
+        return Baseline(scheme, None, (), {})
+    options: dict[str, Any] = {"send_every": scheme.send_every, "parking": scheme.parking}
+    trial, *at_vertices = (run_trial(design, course, **options) for course in courses)
+    sizes = {
+        mode: count_bytes(design, mode, trial.outcome, trial.rests, **options)
+        for mode in _modes_of(design)
+        if trial.outcome.status != "diverged"
+    }
+    return Baseline(scheme, trial, tuple(at_vertices), sizes)
+
+
+def _modes_of(design: Design) -> list[Mode]:
+    """A device runs only the period estimator."""
+    onboard = design.request.loop.estimator == "period"
+    return [mode for mode in MODES if onboard or mode != "onboard"]
