@@ -8,7 +8,6 @@ frame out with rich takes longer than a tick.
 import os
 import sys
 import threading
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
@@ -39,7 +38,7 @@ def live_view(design: Design, duration: float | None) -> Iterator[RunSink]:
 
     def keep_showing() -> None:
         while not done.wait(_FRAME_EVERY):
-            _write(view.update(time.monotonic()))
+            _write(view.update())
         _write(view.finish())
 
     thread = threading.Thread(target=keep_showing, name="live view", daemon=True)
@@ -84,12 +83,12 @@ class Lines(_View):
         self._began: float | None = None
         self._due = _LINE_SOONEST
 
-    def update(self, now: float) -> str:
-        readout, text = self._readout, self._notices()
+    def update(self) -> str:
+        readout, text, now = self._readout, self._notices(), self._readout.clock()
         if readout.hold is None:
             return text
         self._began = now if self._began is None else self._began
-        health, elapsed = readout.health(now), now - self._began
+        health, elapsed = readout.health(), now - self._began
         if elapsed < self._due:
             return text
         self._due = elapsed + min(max(elapsed / 10, _LINE_SOONEST), _LINE_LATEST)
@@ -115,11 +114,11 @@ class Panel(_View):
         super().__init__(readout)
         self._duration = duration
 
-    def update(self, now: float) -> str:
+    def update(self) -> str:
         if _in_background():
             return self._notices()
         width, height = _terminal_size()
-        rows = self._rows(now, width - _MARGIN - 1)[: max(height - 1, 0)]
+        rows = self._rows(width - _MARGIN - 1)[: max(height - 1, 0)]
         body = "".join(
             f"\n{_CLEAR_LINE}{_BOLD}{label:{_MARGIN}}{_PLAIN}{text[: max(width - _MARGIN, 0)]}"
             for label, text in rows
@@ -130,7 +129,7 @@ class Panel(_View):
     def finish(self) -> str:
         return ("" if _in_background() else f"\r{_CLEAR_BELOW}") + self._notices()
 
-    def _rows(self, now: float, width: int) -> list[tuple[str, str]]:
+    def _rows(self, width: int) -> list[tuple[str, str]]:
         readout = self._readout
         events, sent, received = readout.rates()
         progress = f"{readout.seconds:.1f} s, until Ctrl-C"
@@ -144,7 +143,7 @@ class Panel(_View):
         return [
             ("time", progress),
             ("state", readout.state),
-            ("link", readout.health(now)),
+            ("link", readout.health()),
             ("events", f"{readout.events:,}, now {events}"),
             ("to device", sent),
             ("from device", received),

@@ -161,7 +161,7 @@ class Painter:
 
     def _output(self, axes: Axes, window: Window) -> None:
         time, y = self._line(window.y)
-        axes.plot(time, y, color=INK, lw=0.7)
+        axes.plot(time, y, color=INK, lw=0.9)
         # A line does not show a sample that has no neighbour.
         known = np.pad(np.isfinite(y[::2]), 1)
         alone = np.repeat(known[1:-1] & ~(known[:-2] & known[2:]), 2)
@@ -251,5 +251,8 @@ def interval_histogram(survey: Survey) -> Plate | None:
     axes.set_xlabel("time between events (s)", fontsize=9)
     axes.set_ylabel("intervals", fontsize=9)
     axes.legend(**_BESIDE, **_LEGEND)
-    caption = "The bound holds for the average system, and for the trigger, not for parking."
+    caption = (
+        "The bound is for the trigger of the average system. "
+        "Parking, noise and the dither's ripple can make an interval shorter."
+    )
     return Plate("intervals", caption, figure)

@@ -1,7 +1,9 @@
 """The state of a run as it goes: stored by the loop's thread, and put into words by another."""
 
 import math
+import time
 from collections import deque
+from collections.abc import Callable
 
 from etes.design.result import Design
 from etes.hil.meter import RunRecord, Traffic
@@ -11,12 +13,15 @@ from etes.runtime.records import Event, Hold, Notice, Samples, Start
 _RECENT = 9  # records of the counters: two seconds
 _MOST_NOTICES = 1000  # that wait for a paused terminal; the log has them all
 _STALE = 1.0  # seconds with no progress, beyond two frames of samples
+# A controller that waits for samples and then finds itself at the optimum parks with no event.
+_AT_REST = "at rest"
 
 
 class Readout:
     """`store` only assigns and appends, so no lock is needed and the loop never waits."""
 
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: Design, clock: Callable[[], float] = time.monotonic) -> None:
+        self.clock = clock
         request = design.request
         self.inputs, self.tick_hz = request.inputs, request.loop.tick_hz
         self._stale_after = _STALE + 2 * (request.link.batch + 1) / self.tick_hz
@@ -25,7 +30,7 @@ class Readout:
         self.notices: deque[Notice] = deque(maxlen=_MOST_NOTICES)
         self.hold: Hold | None = None
         self._samples: Samples | None = None
-        self._recent: deque[tuple[Traffic, int]] = deque(maxlen=_RECENT)
+        self._recent: deque[tuple[Traffic, int, float]] = deque(maxlen=_RECENT)
         self._latency: float | None = None
         self._tick = 0
         self._progress = (-1, 0.0)  # a tick, and when it was first seen
@@ -39,14 +44,14 @@ class Readout:
             self.hold = record
         elif isinstance(record, Event):
             self.events += 1
-            self.state = record.status
+            self.state = _AT_REST if record.status == "waiting" else record.status
         elif isinstance(record, Traffic):
             self._tick = record.tick
-            self._recent.append((record, self.events))
+            self._recent.append((record, self.events, self.clock()))
             if record.latencies:
                 self._latency = record.latencies[-1]
         elif isinstance(record, Start):
-            self.state, self._tick = "waiting", record.tick
+            self.state, self._tick = _AT_REST, record.tick
             self.hold = Hold(record.tick, record.theta_hat, 0 * record.theta_hat, record.tick)
         # A failure ends the run, and is then told as its error.
         elif isinstance(record, Notice) and record.kind != "failure":
@@ -70,10 +75,10 @@ class Readout:
     def rates(self) -> tuple[str, str, str]:
         """Of events, of what goes to the device and of what comes from it, over two seconds."""
         recent = self._recent.copy()
-        if not recent or recent[-1][0].tick <= recent[0][0].tick:
-            return "0/s", "0 B/s", "0 B/s"
-        (old, old_events), (new, new_events) = recent[0], recent[-1]
-        seconds = (new.tick - old.tick) / self.tick_hz
+        if self.state == "link lost" or not recent or recent[-1][2] <= recent[0][2]:
+            return "unknown", "unknown", "unknown"
+        (old, old_events, began), (new, new_events, ended) = recent[0], recent[-1]
+        seconds = ended - began  # not in ticks, which stand still while nothing is heard
 
         def rate(counter: str) -> float:
             before, after = (sum(getattr(traffic, counter).values()) for traffic in (old, new))
@@ -85,7 +90,8 @@ class Readout:
             f"{rate('rx_bytes'):,.0f} B/s in {rate('rx_frames'):,.1f} frames/s",
         )
 
-    def health(self, now: float) -> str:
+    def health(self) -> str:
+        now = self.clock()
         if self._progress[0] != self._tick:
             self._progress = (self._tick, now)
         parts = []

@@ -51,10 +51,10 @@ class Survey:
         self.tick_hz = log.design.request.loop.tick_hz
         certificate = log.design.certificate
         self.bound = certificate.min_event_interval if certificate else 0.0  # seconds
-        self.ticks = self.events = self.samples = 0
+        self.ticks = self.events = 0
         self.status = "waiting"
         self.theta_hat = log.design.request.inputs.start
-        self.parked_at: int | None = None  # the first time, after moving
+        self.parked_at: int | None = None  # the first time that it stays so, after moving
         self.intervals = Intervals(self.bound * self.tick_hz)
         self.traffic: Traffic | None = None  # the last, which has the totals
         self.latency = Spread()
@@ -88,11 +88,19 @@ class Survey:
             ticks = 1.3 * self.parked_at
         return range(round(ticks)) if 2 <= ticks < self.ticks / 2 else None
 
+    def _note_parking(self, event: Event) -> None:
+        """Parking that ends within a time constant was only a pause of the approach."""
+        time_constant = self.tick_hz / self.design.request.decay_rate
+        if self.parked_at is None:
+            if (self.status, event.status) == ("moving", "parked"):
+                self.parked_at = event.tick
+        elif event.tick - self.parked_at < time_constant:
+            self.parked_at = None
+
     def _take(self, item: object) -> None:
         match item:
             case Stretch():
                 self.ticks = item.end
-                self.samples += len(item.samples()[0])
                 theta_hat = item.motion(item.corners())[0]
                 if len(known := theta_hat[~np.isnan(theta_hat[:, 0])]):
                     self.theta_hat = known[-1]
@@ -102,8 +110,7 @@ class Survey:
             case Event():
                 self.events += 1
                 self.intervals.add(item)
-                if self.parked_at is None and (self.status, item.status) == ("moving", "parked"):
-                    self.parked_at = item.tick
+                self._note_parking(item)
                 self.status = item.status
             case Traffic():
                 self.traffic = item

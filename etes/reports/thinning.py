@@ -60,12 +60,16 @@ class Rates:
         # A last bin of less than half the width joins the one before it.
         self.edges = [*(range(span.start, span.stop - width // 2, width) or span[:1]), span.stop]
         self._totals: dict[tuple[str, str], Array] = defaultdict(lambda: np.zeros(len(self.edges)))
-        self._last = Traffic(0, {}, {}, {}, {})
+        self._anchor = self._last = Traffic(0, {}, {}, {}, {})
         self._done = int(span.start == 0)  # so the handshake falls into the first bin
 
     def add(self, traffic: Traffic) -> None:
         """The totals at an edge lie on the line between the records on either side of it."""
-        last, self._last = self._last, traffic
+        self._last = traffic
+        # The tick stands still while the link is down. Those frames are spread over the outage.
+        if traffic.tick <= self._anchor.tick:
+            return
+        last, self._anchor = self._anchor, traffic
         # The last edge of the run waits for the last record, which counts the disarming.
         passed = bisect_right(self.edges, min(traffic.tick, self._run_ticks - 1))
         if passed > self._done:
