@@ -9,10 +9,20 @@ from collections import deque
 
 import numpy as np
 
+from etes.design.arrays import Array
+
 _EXCHANGES = 48
 _ENOUGH = 16
 _MOST_SKEW = 0.03
 _GRID = np.linspace(-1, 1, 21)
+_SOFTNESS = 0.25  # ticks
+
+
+def _soft_min(bounds: Array) -> Array:
+    """Of each row. All the bounds near the least have a say, so the fit is steadier than by one."""
+    least = bounds.min(axis=1)
+    weights = np.exp((least[:, None] - bounds) / _SOFTNESS)
+    return np.asarray(least - _SOFTNESS * np.log(weights.sum(axis=1)))
 
 
 class ClockFit:
@@ -37,12 +47,13 @@ class ClockFit:
         rate, reach = self._tick_hz, _MOST_SKEW * self._tick_hz * min(-ticks[0] / 100, 1)
         for _ in range(4):
             rates = (rate + reach * _GRID)[:, None]
-            above = (ticks + 1 - rates * early).min(axis=1)
-            below = (ticks - rates * late).max(axis=1)
+            above = _soft_min(ticks + 1 - rates * early)
+            below = -_soft_min(rates * late - ticks)
             best = (above - below).argmax()
             rate, reach = float(rates[best, 0]), reach / 10
         self._time, self._tick = heard, tick + float(above[best] + below[best]) / 2
-        self.rate, self.uncertainty = rate, abs(float(above[best] - below[best])) / 2
+        room = (ticks + 1 - rate * early).min() - (ticks - rate * late).max()
+        self.rate, self.uncertainty = rate, abs(float(room)) / 2
 
     def tick_at(self, time: float) -> float:
         return self._tick + (time - self._time) * self.rate

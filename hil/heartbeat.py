@@ -18,7 +18,7 @@ class Heartbeats:
         self, channel: Channel, round_trips: RoundTrips, period: float, *, synchronising: bool
     ) -> None:
         self._channel, self._round_trips = channel, round_trips
-        self._period, self._synchronising = period or math.inf, synchronising
+        self._period, self._synchronising = period, synchronising
         self._unanswered: dict[int, tuple[float, int]] = {}
         self._number = 0
         self._started = 0.0

@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import TypeAdapter
 
 from etes.hil.meter import RunRecord, Traffic
-from etes.runtime.records import Event, Hold, Notice, Samples, Start
+from etes.runtime.records import Curvature, Event, Hold, Notice, Samples, Start
 
 FORMAT = "etes-log"
 FORMAT_VERSION = 1
@@ -43,6 +43,7 @@ TOPICS: dict[type, str] = {
     Samples: "/samples",
     Event: "/event",
     Hold: "/hold",
+    Curvature: "/curvature",
     Notice: "/notice",
     Traffic: "/traffic",
     Summary: "/summary",

@@ -5,6 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
+from etes.design.constants import DEFAULT_HEARTBEAT
 from etes.design.result import Design
 from etes.hil import messages as wire
 from etes.hil.clock_sync import ClockFit
@@ -26,6 +27,8 @@ class Pilot(Protocol):
     def status(self) -> str: ...
     @property
     def unusable_samples(self) -> int: ...
+    @property
+    def warnings(self) -> tuple[str, ...]: ...
     def start(self, start: Start) -> None: ...
     def hold(self, hold: Hold) -> None: ...
     def samples(self, samples: Samples) -> list[Event]: ...
@@ -92,6 +95,10 @@ class PilotedSession(Session):
     def _work(self, now: float) -> None:
         if not self.commander.poll(now, self.tick - 1):
             # Either the host is catching up, or its idea of the device's clock has drifted.
+            self.heartbeats.hurry(now)
+        # A heartbeat of 0 is off only while parked.
+        off = not self.design.request.link.heartbeat
+        if off and now - self._answered_at > DEFAULT_HEARTBEAT and self.hold.u.any():
             self.heartbeats.hurry(now)
 
 
@@ -240,6 +247,6 @@ def new_session(
     if pilot is None:
         from etes.runtime.follower import Follower
 
-        pilot = Follower(design)
+        pilot = Follower(design, sink)
     kind = HostSession if mode == "host" else StreamSession
     return kind(design, pilot, sink, ticks, reconnect=reconnect)

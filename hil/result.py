@@ -107,6 +107,7 @@ def _health(session: Session) -> tuple[dict[str, Any], list[str]]:
     if isinstance(session, PilotedSession):
         health["superseded_events"] = session.commander.superseded
         warnings += sample_warnings(session.rejected_samples, session.tick)
+        warnings += session.pilot.warnings
     if isinstance(session, OnboardSession):
         health["events_before_attach"] = session.events_before_attach
         health["missed_reports"] = session.missed_reports

@@ -51,10 +51,13 @@ class Session(ABC):
         self.round_trips = RoundTrips(request)
         # The host's own samples need the clocks in step, so that mode never goes without.
         synchronising = request.loop.mode == "host"
-        self._period = request.link.heartbeat or (DEFAULT_HEARTBEAT if synchronising else 0.0)
+        period = request.link.heartbeat or (DEFAULT_HEARTBEAT if synchronising else math.inf)
         self.heartbeats = Heartbeats(
-            self.channel, self.round_trips, self._period, synchronising=synchronising
+            self.channel, self.round_trips, period, synchronising=synchronising
         )
+        if period == math.inf and request.link.batch:
+            period = max(DEFAULT_HEARTBEAT, request.link.batch / request.loop.tick_hz)
+        self._silence = SILENT_HEARTBEATS * period
         self.phase = Phase.CONNECTING
         self.tick = 0  # how many are done
         self.hold = Hold(0, request.inputs.start, np.zeros(len(request.inputs)), 0)
@@ -65,7 +68,7 @@ class Session(ABC):
         self._design_hash = constants_of(design).design_hash
         self._handshake: Handshake | None = None
         self._session = 0
-        self._heard_at = self._traffic_due = self._disarm_due = 0.0
+        self._heard_at = self._answered_at = self._traffic_due = self._disarm_due = 0.0
         self._disarm, self._disarms_left = wire.Disarm(0), _DISARM_TRIES
 
     @property
@@ -167,6 +170,7 @@ class Session(ABC):
 
     def _record_answer(self, asked_at: float, now: float, frame_bytes: int, tick: int) -> None:
         self.timeline.anchor(asked_at, tick)
+        self._answered_at = now
         first = not self.round_trips.over_limit
         self.round_trips.add(now - asked_at, frame_bytes)
         if first and self.round_trips.over_limit:
@@ -187,21 +191,15 @@ class Session(ABC):
         """`tick` was in force at some moment between these two."""
 
     def _run(self, now: float) -> None:
-        silence = SILENT_HEARTBEATS * (self._period or DEFAULT_HEARTBEAT)
-        if now - self._heard_at > silence / 2 and self._expects_frames():
-            self.heartbeats.hurry(now)
         self._work(now)
         self.heartbeats.poll(now)
         if self.tick >= self.last_tick:
             self.close(run_alone=True)
-        elif now - self._heard_at > silence + self.round_trips.timeout and self._expects_frames():
-            self.lose_link("silence", f"the device has been silent for {silence:g} s")
+        elif now - self._heard_at > self._silence + self.round_trips.timeout:
+            self.lose_link("silence", f"the device has been silent for {self._silence:g} s")
         if now >= self._traffic_due:
             self._traffic_due = now + _TRAFFIC_PERIOD
             self.record_traffic()
-
-    def _expects_frames(self) -> bool:
-        return bool(self._period or self.design.request.link.batch)
 
     def _connect(self, now: float) -> None:
         if self._handshake is None:

@@ -74,9 +74,7 @@ def _describe(problem: ErrorDetails) -> str:
         case "model_type":
             return f"{key}: should be a table, headed [{key}]"
         case "too_long" | "too_short":
-            return (
-                f"{key}: {problem['msg'].removeprefix('Value ').replace(' after validation', '')}"
-            )
+            return f"{key}: {problem['msg'].partition(' ')[2].replace(' after validation', '')}"
     cause = re.sub(r"^(Input |Value error, )", "", problem["msg"])
     cause = re.sub(r"\d{12,}(\.\d+)?|0\.0{5}\d+", lambda digits: f"{float(digits[0]):g}", cause)
     given = "" if isinstance(problem["input"], dict) else f", not {reprlib.repr(problem['input'])}"

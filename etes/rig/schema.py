@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from etes.design.limits import MAX_INPUTS, MAX_TICK_HZ, MAX_VERTICES
 from etes.design.request import Estimator, Goal, Method, Mode, Structure
@@ -34,6 +34,12 @@ def _not_boolean(value: Any) -> Any:
     return value
 
 
+def _finite(value: float) -> float:
+    if not abs(value) <= LARGEST:
+        raise ValueError(f"should be a finite number, of size {LARGEST:g} at most")
+    return value
+
+
 def _listed(value: Any) -> Any:
     return value if isinstance(value, list) else [value]
 
@@ -41,7 +47,7 @@ def _listed(value: Any) -> Any:
 Word = BeforeValidator(_word)
 Listed = BeforeValidator(_listed)
 Limit = Annotated[float, BeforeValidator(_not_boolean)]  # may be infinite
-Number = Annotated[Limit, Field(allow_inf_nan=False, ge=-LARGEST, le=LARGEST)]
+Number = Annotated[Limit, AfterValidator(_finite)]
 Positive = Annotated[Number, Field(gt=0)]
 NonNegative = Annotated[Number, Field(ge=0)]
 Seconds = Annotated[Number, Field(ge=0, le=1e6)]
