@@ -79,7 +79,8 @@ def _write_mat(excerpt: Excerpt, file: BinaryIO) -> int:
 
     row_bytes = 8 * len(excerpt.log.design.request.inputs)
     arrays = excerpt.load(most_rows=_MAT_VARIABLE_BYTES // row_bytes)
-    savemat(file, _variables(arrays), oned_as="column", do_compression=True)
+    # scipy documents an open file here; its stubs allow only a name.
+    savemat(file, _variables(arrays), oned_as="column", do_compression=True)  # type: ignore[arg-type]
     return len(arrays.tick)
 
 

@@ -216,8 +216,8 @@ class Painter:
             below, patches[label(kind)] = above, patch
         axes.set_ylim(0, 1.08 * below.max() or 1)
         if patches:
-            style = _BESIDE | _LEGEND | {"labelspacing": 0.15, "reverse": True}
-            axes.legend(patches.values(), patches.keys(), **style)
+            style = _BESIDE | _LEGEND
+            axes.legend(patches.values(), patches.keys(), labelspacing=0.15, reverse=True, **style)
 
     def _latency(self, axes: Axes, window: Window) -> None:
         time, latency = self._line(window.latency)
