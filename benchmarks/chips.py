@@ -3,9 +3,10 @@
 ATmega328P: every cycle that simavr spends awake between one sample and the next. That takes in
 the tick, the frames received and sent, and all interrupts, the Arduino core's too. The run is
 repeated with hosts of several speeds, so that commands land on every part of a batch.
+"Tick alone" is the part from reading the ADC to writing the outputs, with the interrupts in it.
 
 Cortex-M4F: the instructions of the Nucleo build in unicorn, from SysTick until the outputs are
-written and the event's report is framed and begun. Its later bytes are polled out while idle.
+written and any report is queued. "With framing" goes on to the report's first byte on the line.
 
 Both counts are exact, and the same on any machine.
 """
@@ -30,36 +31,37 @@ HOST_STEPS = (0.1e-3, 0.37e-3, 0.73e-3, 1.3e-3, 2.1e-3, 3.3e-3)  # seconds betwe
 
 
 def uno_ticks(simulator, elf, rig, host_step, ticks=TICKS):
-    """For each tick, the cycles awake and those from its sample to its outputs; and the stack."""
+    """The stack's bytes, and each tick's cycles: awake, computing, and from sample to outputs."""
     design = design_of(rig)
     plant, marks = WiredPlant(design, rig.plant, arduino.ADC_TOP), []
 
     def sense(duties):
-        marks.append((chip.counters.awake, chip.counters.cycle, chip.counters.outputs_written))
+        now = chip.counters
+        marks.append((now.awake, now.cycle, now.sample_read, now.outputs_written))
         return plant(duties)
 
     chip = simavr.Uno(simulator, elf, sense)
     run_in_step(chip, design, ticks, host_step)
     stack = chip.counters.deepest_stack
     chip.close()
-    awake, sampled, written = np.array(marks, dtype=np.int64).T
-    return np.diff(awake), written[1:] - sampled[:-1], stack
+    awake, sampled, read, written = np.array(marks, dtype=np.int64).T
+    return stack, np.diff(awake), (written - read)[1:], written[1:] - sampled[:-1]
 
 
 def measure_uno(rig, work, host_steps=HOST_STEPS):
     built = arduino.build(generate(design_of(rig), "uno", work).folder)
     simulator = simavr.load_simulator(work)
-    awake, delays, stacks = zip(
-        *(uno_ticks(simulator, built.elf, rig, step) for step in host_steps), strict=True
-    )
+    runs = [uno_ticks(simulator, built.elf, rig, step) for step in host_steps]
+    stacks, awake, computing, delays = (np.hstack(part) for part in zip(*runs, strict=True))
     return {
-        "worst_cycles": int(np.concatenate(awake).max()),
-        "mean_cycles": round(np.concatenate(awake).mean()),
+        "worst_cycles": int(awake.max()),
+        "mean_cycles": round(awake.mean()),
         "cycles_in_a_tick": round(arduino.CLOCK_HZ / rig.request.loop.tick_hz),
-        "worst_cycles_to_outputs": int(np.concatenate(delays).max()),
+        "worst_tick_alone_cycles": int(computing.max()),
+        "worst_cycles_to_outputs": int(delays.max()),
         "flash_bytes": built.flash_bytes,
         "ram_bytes": built.ram_bytes,
-        "stack_bytes": max(stacks),
+        "stack_bytes": int(stacks.max()),
     }
 
 
@@ -70,9 +72,11 @@ def measure_nucleo(rig, work):
     built = stm32f4.build(generate(design, "stm32f4", work).folder)
     chip = Nucleo(built.image.read_bytes(), WiredPlant(design, rig.plant, stm32f4.ADC_TOP))
     run_in_step(chip, design, TICKS, 1e-3)
+    to_outputs, to_first_byte = np.array(chip.tick_instructions).T
     return {
-        "worst_instructions": max(chip.tick_instructions),
-        "mean_instructions": round(np.mean(chip.tick_instructions)),
+        "worst_instructions": int(to_outputs.max()),
+        "mean_instructions": round(to_outputs.mean()),
+        "worst_with_framing": int(to_first_byte.max()),
         "flash_bytes": built.flash_bytes,
         "ram_bytes": built.ram_bytes,
     }

@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from etes.designing import save_design as save_design
     from etes.designing import solve as solve
     from etes.devices import emulate as emulate
+    from etes.firmware import Firmware as Firmware
+    from etes.firmware import make_firmware as make_firmware
     from etes.hil.faults import Faults as Faults
     from etes.hil.replay import replay as replay
     from etes.hil.result import RunResult as RunResult
@@ -49,6 +51,7 @@ _HOMES = {
     "Diverged": "design.errors",
     "EtesError": "design.errors",
     "Faults": "hil.faults",
+    "Firmware": "firmware",
     "Infeasible": "design.errors",
     "LinkFault": "design.errors",
     "LogArrays": "reports.arrays",
@@ -64,6 +67,7 @@ _HOMES = {
     "load_design": "designing",
     "load_log": "reports.arrays",
     "load_rig": "rig",
+    "make_firmware": "firmware",
     "replay": "hil.replay",
     "replicate_paper": "studies.replication",
     "run": "running",

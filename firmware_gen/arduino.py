@@ -1,5 +1,6 @@
 """The Arduino targets: a sketchbook with one library and one sketch."""
 
+import math
 import shutil
 import tempfile
 from pathlib import Path
@@ -24,18 +25,27 @@ SKETCH = "etes_rig/etes_rig.ino"
 
 _LIBRARY = "libraries/Etes/"
 _SOURCES = _LIBRARY + "src/"
-_PORT_RAM = 450  # the receive ring, the Arduino core's variables and the stack
-_CONVERSION_CYCLES = 13 * 128
+_PORT_RAM = 320  # the receive ring, the Arduino core's variables and the stack
+# From a sample to the new outputs, as measured in simavr, without and with the controller on
+# board: for 1 to 4 inputs, and more for each input if the dither's window is too long to store.
+_CYCLES_TO_OUTPUTS = (((3800, 5200, 8900, 11_000), 800), ((5600, 10_500, 23_900, 34_700), 3200))
 _PLAIN_PINS = (*PINS, "D5", "D6")
 
 
-def cycles_to_outputs(c: Constants) -> int:
-    """A bound on the time from a sample to the new outputs, fitted to runs in simavr."""
-    n, waves = c.inputs, 0 if tabulated(c) else 700
-    cycles = _CONVERSION_CYCLES + 1500 + (1000 + waves) * n + 30 * c.batch
-    if c.mode == "onboard":
-        cycles += (1100 + 2 * waves) * n + 700 * n * n
-    return cycles
+def _fastest_tick_hz(c: Constants) -> float:
+    """New outputs must be written before the last PWM period of their tick begins."""
+    cycles_by_inputs, for_a_long_window = _CYCLES_TO_OUTPUTS[c.mode == "onboard"]
+    cycles = cycles_by_inputs[c.inputs - 1] + 100 * max(c.batch - 5, 0)
+    cycles += 0 if tabulated(c) else for_a_long_window * c.inputs
+    whole = math.ceil(cycles / fit.PWM_STEPS)
+    # Either one more of the shortest periods, or as many as that and each a little longer.
+    stretched = cycles * whole / (whole - 1) if whole > 1 else math.inf
+    return CLOCK_HZ / min((whole + 1) * fit.PWM_STEPS, stretched)
+
+
+def _spare_ram(c: Constants) -> int:
+    # With over two inputs, the design's constants are not folded into the code, and take RAM.
+    return len(RAM) - _PORT_RAM - (c.inputs > 2) * c.inputs * (16 * c.inputs + 40)
 
 
 def _uart(c: Constants) -> dict[str, int]:
@@ -66,10 +76,8 @@ def uno_project(design: Design) -> Contents:
     c = constants_of(design)
     fit.check_scales(design)
     fit.check_outputs(c, BOARD, len(PINS))
-    # New outputs must be ready before the tick's last PWM period begins.
-    periods = -(-cycles_to_outputs(c) // fit.PWM_STEPS) + 1
-    fit.check_tick(c, BOARD, CLOCK_HZ / (periods * fit.PWM_STEPS), "use --target stm32f4")
-    fit.check_ram(c, BOARD, len(RAM) - _PORT_RAM)
+    fit.check_tick(c, BOARD, _fastest_tick_hz(c), "use --target stm32f4")
+    fit.check_ram(c, BOARD, _spare_ram(c))
     timing = fit.Timing.of(CLOCK_HZ, c.tick_hz)
     warnings = fit.output_warnings(design, [timing.period, timing.period, 256, 256][: c.inputs])
     header = render("etes_timing.h", timing=timing, values=_uart(c))

@@ -19,7 +19,8 @@ class Counters(ctypes.Structure):
     """In cycles, but for the stack's bytes. They are current while `sense` runs, too."""
 
     _fields_ = tuple(
-        (name, ctypes.c_uint64) for name in ("cycle", "awake", "deepest_stack", "outputs_written")
+        (name, ctypes.c_uint64)
+        for name in ("cycle", "awake", "deepest_stack", "sample_read", "outputs_written")
     )
 
 

@@ -53,7 +53,13 @@ def _waves(c: Constants) -> Values:
 
 def _controller(c: Constants) -> Values:
     limited = bool((np.abs([c.lower, c.upper]) < FLOAT32_MAX).any())
+    # With a first entry of 1, a quadratic form takes one multiplication less.
+    trigger, park = c.Q_G[0, 0], c.Q_park[0, 0]
     return {
+        "SCALED_Q_G": (c.Q_G / trigger, "Q_G over its first entry."),
+        "SCALED_Q_E": (c.Q_e / trigger, "Q_e over the same."),
+        "SCALED_Q_PARK": (c.Q_park / park, "Q_park over its first entry."),
+        "WAKE": (1 / park, "The value of that form at a distance of one tolerance."),
         "LIMITED": (limited, "Whether any input has a limit."),
         "PATIENCE": (max(1, c.lease_ticks // 2), "Lost samples in a row that an estimate survives."),
         "STALE": (STALE, "A slot guessed this many windows running no longer stands for y."),

@@ -1,5 +1,7 @@
 """The rig that the boards are tried with, and a host that runs in step with a simulated chip."""
 
+import numpy as np
+
 from etes.hil.modes import OnboardSession, StreamSession
 from etes.hil.session import Phase
 from etes.runtime.follower import Follower
@@ -17,6 +19,29 @@ BOARD = {
 
 def board_rig(mode="stream", **changes):
     return paper_rig(**BOARD | {"loop__mode": mode} | changes)
+
+
+def slowed_rig(mode="stream", **changes):
+    """With every kind of limit."""
+    return board_rig(mode, inputs__max_rate=[20, 1.5], **changes)
+
+
+def wide_rig(inputs, mode="stream", **changes):
+    """A rig with any number of coupled inputs, and a dither that is chosen for it."""
+    hessian = 20 * (np.eye(inputs) + 0.2)
+    wide = {
+        "inputs__start": [2.5] * inputs,
+        "inputs__lower": 1,
+        "inputs__upper": 3,
+        "inputs__tolerance": 0.05,
+        "curvature__nominal": hessian,
+        "curvature__uncertainty": 0.3,
+        "dither__frequency_hz": None,
+        "design__decay_rate": 0.3,
+        "plant__hessian": hessian,
+        "plant__optimum": [2.2] * inputs,
+    }
+    return board_rig(mode, **wide | changes)
 
 
 def run_in_step(chip, design, ticks, step=1e-4):

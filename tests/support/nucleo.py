@@ -29,10 +29,10 @@ class Nucleo:
     def __init__(self, image, sense, *, external_clock=True, watchdog_reset=False):
         self.registers = defaultdict(int, {RCC_PLLCFGR: 0x24003010, RCC_CSR: watchdog_reset << 29})
         self.watchdog_started = False
-        self.tick_instructions = []  # from SysTick to sleep, or to a frame's first byte
+        self.tick_instructions = []  # from SysTick to the outputs, and on to a frame's first byte
         self._image, self._sense, self._external_clock = image, sense, external_clock
         self._incoming, self._outgoing = deque(), bytearray()
-        self._instructions, self._at_first_byte, self._systicks = 0, None, 0
+        self._instructions = self._at_outputs = self._at_first_byte = self._systicks = 0
         self._length_of = cache(self._count_block)
         self._cpu = cpu = unicorn.Uc(unicorn.UC_ARCH_ARM, unicorn.UC_MODE_THUMB)
         cpu.ctl_set_cpu_model(arm.UC_CPU_ARM_CORTEX_M4)
@@ -83,9 +83,9 @@ class Nucleo:
     def run_until(self, seconds):
         while (self._systicks + 1) * (self.registers[SYST_RVR] + 1) <= seconds * self.clock_hz:
             self._systicks += 1
-            self._instructions, self._at_first_byte = 0, None
+            self._instructions = self._at_outputs = self._at_first_byte = 0
             self._interrupt(SYSTICK)
-            self.tick_instructions.append(self._at_first_byte or self._instructions)
+            self.tick_instructions.append((self._at_outputs, self._at_first_byte))
 
     def _vector(self, number):
         return struct.unpack_from("<I", self._image, 4 * number)[0]
@@ -126,5 +126,7 @@ class Nucleo:
         if address == USART_DR:
             self._outgoing.append(value)
             self._at_first_byte = self._at_first_byte or self._instructions
+        elif address & ~15 in (TIM3 + 0x30, TIM3 + 0x40):
+            self._at_outputs = self._instructions
         elif address == ADC_CR2 and value >> 30 & value & 1:
             self.registers[ADC_DR], self.registers[ADC_SR] = self._sense(self.duties), 2

@@ -32,6 +32,7 @@ static uint8_t rx[RX_SIZE];
 static volatile uint8_t rx_head;
 static uint8_t rx_tail;
 static const uint8_t *volatile tx_next;
+static bool report_held;
 
 /* The bootloader clears the chip's own reset flags, so the watchdog leaves a mark in RAM. */
 static volatile uint16_t watchdog_mark __attribute__((section(".noinit")));
@@ -176,6 +177,7 @@ void etes_board_begin(void)
 
 static void serve_tick(void)
 {
+    const uint8_t events = (uint8_t)device.count;
     cli();
     uint8_t due = ticks_due;
     ticks_due = 0u;
@@ -187,6 +189,13 @@ static void serve_tick(void)
         etes_tick(&device, due == 0u ? y : ETES_NAN);
     }
     etes_write_inputs(device.motion.theta);
+    /* An onboard event is the longest tick, and its report is in no hurry: it waits for the next. */
+    report_held = ETES_MODE == ETES_MODE_ONBOARD && !report_held && (uint8_t)device.count != events;
+}
+
+static bool frames_wait(void)
+{
+    return device.link.used != 0u && !report_held;
 }
 
 static void serve_input(void)
@@ -219,8 +228,7 @@ static void serve_output(void)
 
 void etes_board_poll(void)
 {
-    const bool frames_wait = device.link.used != 0u;
-    const uint8_t wanted = _BV(TICK_DUE) | _BV(FRAME_IN) | (frames_wait ? _BV(LINE_FREE) : 0);
+    const uint8_t wanted = _BV(TICK_DUE) | _BV(FRAME_IN) | (frames_wait() ? _BV(LINE_FREE) : 0);
     /* The instruction after sei always runs, so no interrupt can slip in before the sleep. */
     cli();
     while ((NEWS & wanted) == 0u) {
@@ -237,7 +245,7 @@ void etes_board_poll(void)
     if (bit_is_set(NEWS, FRAME_IN)) {
         serve_input();
     }
-    if (bit_is_set(NEWS, LINE_FREE) && device.link.used != 0u) {
+    if (bit_is_set(NEWS, LINE_FREE) && frames_wait()) {
         serve_output();
     }
 }

@@ -5,9 +5,9 @@
 typedef float matrix[ETES_INPUTS][ETES_INPUTS];
 
 static const matrix K = ETES_K;
-static const matrix Q_G = ETES_Q_G;
-static const matrix Q_E = ETES_Q_E;
-static const matrix Q_PARK = ETES_Q_PARK;
+static const matrix Q_G = ETES_SCALED_Q_G;
+static const matrix Q_E = ETES_SCALED_Q_E;
+static const matrix Q_PARK = ETES_SCALED_Q_PARK;
 static const float START[ETES_INPUTS] = ETES_START;
 static const float AMPLITUDE[ETES_INPUTS] = ETES_AMPLITUDE;
 static const float FLOOR[ETES_INPUTS] = ETES_FLOOR;
@@ -119,6 +119,17 @@ ETES_INLINE void slow(float *u)
     }
 }
 
+/* A u that stays at its rate limit differs by rounding alone, and is no news. Floats that are
+ * over 256 apart in their bits differ by more than 1e-5, which saves the sums as a rule. */
+ETES_INLINE bool differs(float u, float before)
+{
+    const uint32_t apart = (uint32_t)etes_bits(u) - (uint32_t)etes_bits(before);
+    if (apart + 256u > 512u && !etes_zero(before)) {
+        return true;
+    }
+    return etes_less(1e-5f * etes_abs(before), etes_abs(u - before));
+}
+
 /* u = K G(t_k). */
 ETES_INLINE bool send(etes_controller *c, const float *theta_hat, const float *G)
 {
@@ -130,11 +141,10 @@ ETES_INLINE bool send(etes_controller *c, const float *theta_hat, const float *G
         }
     })
     slow(u);
-    /* A u that stays at its rate limit differs by rounding alone, and is no news. */
     bool event = false;
     ETES_EACH_INPUT(i, {
         c->G_sent[i] = G[i];
-        event = event || etes_less(1e-5f * etes_abs(c->u[i]), etes_abs(u[i] - c->u[i]));
+        event = event || differs(u[i], c->u[i]);
     })
     if (event) {
         ETES_EACH_INPUT(i, {
@@ -151,7 +161,7 @@ ETES_INLINE bool decide(etes_controller *c, const float *theta_hat)
     float G[ETES_INPUTS];
     project(c, theta_hat, G);
     const float distance_squared = form(Q_PARK, G);
-    const float radius_squared = c->status == ETES_PARKED ? 1.0f : 0.25f;
+    const float radius_squared = c->status == ETES_PARKED ? ETES_WAKE : ETES_WAKE / 4.0f;
     if (etes_finite(distance_squared) && !etes_less(radius_squared, distance_squared)) {
         return c->status != ETES_PARKED && stop(c, ETES_PARKED);
     }

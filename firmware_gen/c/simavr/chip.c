@@ -34,10 +34,11 @@ typedef struct {
 } queue;
 
 typedef struct {
-    uint64_t cycle; /* Python reads these four */
+    uint64_t cycle; /* Python reads these five */
     uint64_t awake;
     uint64_t deepest_stack;
-    uint64_t outputs_written; /* the cycle at which input 1 last changed */
+    uint64_t sample_read;     /* the cycle at which the ADC was last read */
+    uint64_t outputs_written; /* and that at which timer 1 was last given a duty */
     avr_t *avr;
     avr_uart_t *uart;
     avr_timer_t *timer1;
@@ -105,6 +106,14 @@ static void on_compare_value(avr_irq_t *irq, uint32_t value, void *owner)
     c->outputs_written = c->avr->cycle;
 }
 
+static void on_sample_read(avr_irq_t *irq, uint32_t value, void *owner)
+{
+    chip *c = owner;
+    (void)irq;
+    (void)value;
+    c->sample_read = c->avr->cycle;
+}
+
 static void on_byte(avr_irq_t *irq, uint32_t value, void *owner)
 {
     queue *out = owner;
@@ -169,6 +178,8 @@ static void connect(chip *c)
             avr_irq_register_notify(io->irq + UART_IRQ_OUTPUT, on_byte, &c->from_chip);
         } else if (strcmp(io->kind, "adc") == 0) {
             avr_irq_register_notify(io->irq + ADC_IRQ_OUT_TRIGGER, on_conversion, c);
+            avr_irq_t *result = avr_iomem_getirq(c->avr, ((avr_adc_t *)io)->r_adcl, NULL, AVR_IOMEM_IRQ_ALL);
+            avr_irq_register_notify(result, on_sample_read, c);
         } else if (strcmp(io->kind, "timer") == 0 && ((avr_timer_t *)io)->name == '1') {
             c->timer1 = (avr_timer_t *)io;
             avr_irq_register_notify(io->irq + TIMER_IRQ_OUT_PWM0, on_compare_value, c);
