@@ -7,6 +7,7 @@ from etes.design.arrays import Array
 from etes.design.result import Design
 from etes.runtime import kernel
 from etes.runtime.compiling import entry
+from etes.runtime.observer_state import hessian_of
 from etes.runtime.records import STATUS_NAMES
 from etes.runtime.state import PARKED, new_state
 
@@ -47,6 +48,12 @@ class KernelView:
     def gradient(self) -> Array:
         """The estimate Ĝ."""
         return self._gradient.copy()
+
+    @property
+    def hessian(self) -> Array | None:
+        """The observer's estimate. None for other estimators, and while there is no Ĝ."""
+        estimate = hessian_of(self._state)
+        return None if estimate is None else estimate[0]
 
     @property
     def tick(self) -> int:

@@ -9,21 +9,30 @@ from etes.design.result import Design
 from etes.runtime import kernel
 from etes.runtime.compiling import entry
 from etes.runtime.controller import KernelView
-from etes.runtime.records import Event, Hold, Samples, Start
+from etes.runtime.hessian_watch import HessianWatch
+from etes.runtime.records import Event, Hold, Samples, Sink, Start
 from etes.runtime.state import WAITING, restart
 
 
 class Follower(KernelView):
-    """Takes samples in order, with gaps, and the device's own account of θ̂."""
+    """Takes samples in order, with gaps, and the device's own account of θ̂.
 
-    def __init__(self, design: Design) -> None:
+    `sink` is told of the observer's Hessian.
+    """
+
+    def __init__(self, design: Design, sink: Sink | None = None) -> None:
         super().__init__(design)
+        self._watch = HessianWatch(design, self._state, sink)
         self._follow = entry(kernel.follow, self._state, np.zeros(1), 0)
         self._holds: deque[Hold] = deque()
         self._needs_theta = design.request.loop.estimator == "observer"
         # Enough lost samples to drop any estimate; a longer gap changes nothing more.
         self._longest_gap = min(int(self._state.patience) + 1, 1_000_000)
         self._next_tick = 0
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self._watch.warnings
 
     def start(self, start: Start) -> None:
         self._holds.clear()
@@ -49,7 +58,11 @@ class Follower(KernelView):
         y = np.array(samples.y[max(-gap, 0) :], dtype=np.float64)
         if self._needs_theta and not samples.placed:
             y[:] = np.nan
-        return events + self._through_holds(y)
+            self._state.unusable -= len(y)  # passed over, but no fault of the sensor or the link
+        events += self._through_holds(y)
+        if self._next_tick >= self._watch.due:
+            self._watch.look()
+        return events
 
     def _jump(self, tick: int, phase: int) -> None:
         restart(self._state, tick, phase)

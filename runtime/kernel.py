@@ -2,12 +2,12 @@
 
 from etes.design.arrays import Array
 from etes.design.errors import Diverged
-from etes.runtime import estimators, trigger
+from etes.runtime import estimators, observer, trigger
 from etes.runtime.compiling import Record, compiled, inlined
 from etes.runtime.dither import advance, place
 from etes.runtime.outcome import RAN_AWAY
 from etes.runtime.records import FOREVER
-from etes.runtime.state import DIVERGED, MOVING, RAW, WAITING
+from etes.runtime.state import DIVERGED, MOVING, PERIOD, RAW, WAITING
 
 
 @inlined
@@ -18,7 +18,12 @@ def control(s: Record, y: float) -> bool:
     usable = s.valid_low < y < s.valid_high
     s.missed_in_a_row = 0 if usable else s.missed_in_a_row + 1
     s.unusable += not usable
-    ready = estimators.raw(s, y, usable) if s.estimator == RAW else estimators.period(s, y, usable)
+    if s.estimator == PERIOD:
+        ready = estimators.period(s, y, usable)
+    elif s.estimator == RAW:
+        ready = estimators.raw(s, y, usable)
+    else:
+        ready = observer.observe(s, y, usable)
     if not ready:
         return s.status == MOVING and trigger.stop(s, WAITING)
     return usable and trigger.decide(s)

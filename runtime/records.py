@@ -53,6 +53,16 @@ class Hold:
         return np.clip(self.theta_hat + self.u * elapsed, inputs.floor, inputs.ceiling)
 
 
+@dataclass(frozen=True, eq=False)
+class Curvature:
+    """The observer's estimate of the Hessian at θ̂."""
+
+    tick: int
+    hessian: Array
+    standard_error: Array  # of each entry
+    outside: float  # how far from the polytope: 0.1 is 10% more or less curved, in some direction
+
+
 @dataclass(frozen=True)
 class Notice:
     """Something that the user should know of: a fault, a recovery, a warning."""
@@ -62,5 +72,5 @@ class Notice:
     message: str
 
 
-LoopRecord = Start | Samples | Event | Hold | Notice
+LoopRecord = Start | Samples | Event | Hold | Curvature | Notice
 Sink = Callable[[LoopRecord], None]

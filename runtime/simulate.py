@@ -9,6 +9,7 @@ from etes.design.result import Design
 from etes.runtime import kernel, maps
 from etes.runtime.compiling import Record, compiled, entry
 from etes.runtime.controller import KernelView
+from etes.runtime.hessian_watch import HessianWatch
 from etes.runtime.outcome import Outcome, sample_warnings
 from etes.runtime.plant import Plant, PlantSpec
 from etes.runtime.records import FOREVER, Event, Hold, Samples, Sink, Start
@@ -43,11 +44,13 @@ class _Simulation(KernelView):
     def run(self, spec: PlantSpec, ticks: int, sink: Sink | None) -> Outcome:
         request = self.design.request
         plant = Plant(spec, len(request.inputs), request.loop)
+        watch = HessianWatch(self.design, self._state, sink)
         event_ticks: list[int] = []
         if sink:
             sink(Start(0, 0, self.theta_hat))
         while (first := self.tick) < ticks and self.status != "diverged":
-            y = np.empty(int(min(first + _BLOCK, ticks, plant.steady_until(first))) - first)
+            last = min(first + _BLOCK, ticks, plant.steady_until(first), watch.due)
+            y = np.empty(int(last) - first)
             until_event = self._built_in(plant, y) if spec.function is None else self._own(plant, y)
             events = []
             index = until_event(0)
@@ -62,6 +65,8 @@ class _Simulation(KernelView):
                 sink(Samples(first, y[: self.tick - first]))
                 for event in events:
                     sink(event)
+            if self.tick >= watch.due:
+                watch.look()
         return Outcome(
             theta_hat=self.theta_hat,
             ticks=self.tick,
@@ -69,7 +74,7 @@ class _Simulation(KernelView):
             event_ticks=tuple(event_ticks),
             status=self.status,
             unusable_samples=self.unusable_samples,
-            warnings=sample_warnings(self.unusable_samples, self.tick),
+            warnings=sample_warnings(self.unusable_samples, self.tick) + watch.warnings,
         )
 
     def _built_in(self, plant: Plant, y: Array) -> Callable[[int], int]:
