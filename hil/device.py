@@ -189,19 +189,19 @@ class Device:
             self._batch.clear()
 
     def _control(self, controller: "Follower", y: float) -> None:
+        attached = self.state == DeviceState.ARMED
         for event in controller.samples(Samples(self._age, np.array([y]))):
             controller.hold(Hold(self._age, np.array(self.theta_hat), event.u, FOREVER))
             self.u, self._count = event.u.tolist(), (self._count + 1) % _WRAP
-            attached = self.state == DeviceState.ARMED
             if attached:
                 status, vectors = STATUS_NAMES.index(event.status), (self.theta_hat, self.u)
                 self._send(
                     wire.Report(self.tick_number, self._count, status, y, *map(tuple, vectors))
                 )
-            if event.status == "diverged":
-                self._disarm(Reason.DIVERGED)
-                if attached:
-                    self._send_status()
+        if controller.status == "diverged":  # which is no event if u was zero already
+            self._disarm(Reason.DIVERGED)
+            if attached:
+                self._send_status()
         self._age += 1
 
     def _send(self, message: wire.Message) -> None:
