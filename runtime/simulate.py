@@ -41,6 +41,8 @@ def _until_event(s: Record, p: Record, noise: Array, y: Array, first: int) -> in
 
 
 class _Simulation(KernelView):
+    _loop: Callable[..., int] | None = None
+
     def run(self, spec: PlantSpec, ticks: int, sink: Sink | None) -> Outcome:
         request = self.design.request
         plant = Plant(spec, len(request.inputs), request.loop)
@@ -79,13 +81,14 @@ class _Simulation(KernelView):
 
     def _built_in(self, plant: Plant, y: Array) -> Callable[[int], int]:
         arguments = (self._state, plant.record, plant.noise(len(y)), y)
-        loop = entry(_until_event, *arguments, 0)
+        # Typing the records takes milliseconds, which is longer than a block does.
+        loop = self._loop = self._loop or entry(_until_event, *arguments, 0)
         return lambda first: loop(*arguments, first)
 
     def _own(self, plant: Plant, y: Array) -> Callable[[int], int]:
         """The same loop around a function that numba cannot call."""
         s, tick = self._state, self.tick
-        step = entry(kernel.step, s, 0.0)
+        step = self._loop = self._loop or entry(kernel.step, s, 0.0)
 
         def until_event(first: int) -> int:
             for k in range(first, len(y)):
