@@ -42,6 +42,7 @@ def compare(
             "",
             *found,
         )
+        output.warnings(result.warnings)
 
 
 def _loop_row(row: "Baseline") -> list[str]:
@@ -58,4 +59,4 @@ def _loop_row(row: "Baseline") -> list[str]:
 
 
 def _updates(trial: "Trial") -> str:
-    return "diverged" if trial.outcome.status == "diverged" else f"{trial.outcome.events:,}"
+    return f"{trial.outcome.events:,}" if trial.ran else trial.outcome.status

@@ -34,7 +34,7 @@ def paper(
         verdicts = claims(result)
         output.result(result.as_dict() | {"claims": verdicts}, *_tables(result))
         for claim, sentences in verdicts.items():
-            output.result({}, f'Claim: "{claim}"', *(f"  {line}" for line in sentences), "")
+            output.result({}, f"Claim: {claim}", *(f"  {line}" for line in sentences), "")
         files = {
             name: str(save_figure(figure, folder / f"{name}.{kind}").absolute())
             for name, figure in paper_figures(result)
@@ -43,15 +43,13 @@ def paper(
 
 
 def _tables(result: "Replication") -> list[Any]:
-    from etes.cli.tables import matrix
-    from etes.design.arrays import frozen
     from etes.studies import published
     from etes.studies.paper_loops import HORIZON
 
     gains = result.design.gains
     design = [
         *(
-            [name, matrix(frozen(published.DESIGN[name])), matrix(getattr(gains, name))]
+            [name, _matrix(published.DESIGN[name]), _matrix(getattr(gains, name))]
             for name in ("K", "Q_G", "Q_e")
         ),
         ["cost", f"{published.DESIGN['cost']}", f"{gains.cost:.5g}"],
@@ -80,6 +78,11 @@ def _tables(result: "Replication") -> list[Any]:
         ),
         figures([f"updates in {HORIZON:g} s", "H1", "H2"], loops),
     ]
+
+
+def _matrix(rows: Any) -> str:
+    """To the four decimals that the paper prints."""
+    return "\n".join(" ".join(f"{value + 0.0:8.4f}" for value in row) for row in rows)
 
 
 def _events(point: "Point") -> str:

@@ -1,5 +1,6 @@
 """`etes sweep`."""
 
+import re
 import sys
 import time
 from collections import Counter
@@ -128,9 +129,7 @@ def _save_and_show(output: Output, done: "Sweep", table: Path, picture: Path) ->
     if len(points) > _MOST_POINTS:
         parts.append(f"The other {len(points) - _MOST_POINTS:,} points are in the CSV table.")
     if len(done.rows) > len(points):
-        parts.append(
-            "Of the draws: the median events (and range), the median bytes, the worst rest."
-        )
+        parts.append("Events and bytes are medians of the draws; times and errors are the worst.")
     return [*parts, *_causes(done), *(f"{name:7} {path}" for name, path in files.items())]
 
 
@@ -153,9 +152,13 @@ def _summary(rows: "list[Row]") -> list[str]:
 
 
 def _causes(done: "Sweep") -> list[str]:
-    """The commonest messages, each in one line."""
-    said = Counter((row["status"], row["message"]) for row in done.rows if row["message"])
+    """The commonest messages, each in one line. Those that differ only in numbers count as one."""
+    alike: dict[str, list[str]] = {}
+    for row in done.rows:
+        if row["message"]:
+            line = f"{row['status']}: {row['message'].splitlines()[0]}"
+            alike.setdefault(re.sub(r"[\d.]+", "", line), []).append(line)
     return [
-        f"{status} ({times}): {message.splitlines()[0]}"
-        for (status, message), times in said.most_common(_MOST_CAUSES)
+        lines[0] + (f" (and {len(lines) - 1:,} more like it)" if len(lines) > 1 else "")
+        for lines in sorted(alike.values(), key=len, reverse=True)[:_MOST_CAUSES]
     ]

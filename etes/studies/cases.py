@@ -69,7 +69,9 @@ class Plan:
 
 def _check_key(rig: Rig, key: str) -> None:
     table, _, name = key.rpartition(".")
-    if "." in table or table not in TABLES or name not in TABLES[table].model_fields:
+    if "." in table:
+        raise BadInput(f"{key}: is not a rig key, which is TABLE.KEY. Vary {table} as a whole")
+    if table not in TABLES or name not in TABLES[table].model_fields:
         rig.changed({key: 0})  # refuses it in the rig file's own words, with a suggestion
         raise BadInput(f"{key}: is not a rig key")
 
@@ -115,5 +117,8 @@ def run_case(design: Design, plant: PlantSpec, ticks: int) -> Row:
     outcome = trial.outcome
     if outcome.status == "diverged":
         return {"status": "diverged", "message": f"θ̂ ran away after {outcome.duration:g} s"}
+    if not trial.ran:
+        cause = " ".join(outcome.warnings) or "the run is too short for an estimate"
+        return {"status": outcome.status, "message": cause}
     sizes = count_bytes(design, design.request.loop.mode, outcome, trial.rests)
     return trial.as_dict() | {"bytes": sum(sizes.values()), "message": " ".join(outcome.warnings)}

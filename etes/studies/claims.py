@@ -24,7 +24,7 @@ def claims(result: Replication) -> dict[str, list[str]]:
             f"With its own frequencies: {_fates(printed)}.",
             f"At 1000 times those: {_fates(fast)}.",
         ],
-        "More uncertainty means more transmissions.": [
+        "More uncertainty means more transmissions (with the full gain).": [
             _verdict(name, measure, list(pairwise(full)), "the count falls on the way to")
             for name, measure in MEASURES.items()
         ],
@@ -44,8 +44,8 @@ def _fate(trace: Trace) -> str:
     if outcome.status == "diverged":
         return f"diverges in {outcome.duration:.2g} s"
     return (
-        f"ends {trace.mean_error:.2g} from the optimum on average, and still fires "
-        f"{trace.late_events_per_s:,.0f} times a second"
+        f"ends {trace.mean_error:.2g} from the optimum on average, with a ripple of "
+        f"{trace.ripple:.2g}, and still fires {trace.late_events_per_s:,.0f} times a second"
     )
 
 

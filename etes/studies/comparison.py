@@ -30,9 +30,7 @@ class Baseline:
     @property
     def events(self) -> float:
         """NaN where there was no whole run to count over."""
-        if self.trial is None or self.trial.outcome.status == "diverged":
-            return math.nan
-        return self.trial.outcome.events
+        return self.trial.outcome.events if self.trial and self.trial.ran else math.nan
 
     def bytes(self, mode: Mode) -> float:
         sizes = self.bytes_by_kind.get(mode)
@@ -61,6 +59,16 @@ class Comparison:
     duration: float
     baselines: dict[str, Baseline]  # by the scheme's key; "event" is the co-design
 
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        ours = self.baselines["event"]
+        places = ("On the rig's plant", "At the flattest vertex", "At the steepest vertex")
+        return tuple(
+            f"{place}, {warning}"
+            for place, trial in zip(places, (ours.trial, *ours.at_vertices), strict=False)
+            for warning in (trial.outcome.warnings if trial else ())
+        )
+
     def saving(self, key: str) -> float:
         """How many times fewer updates the event-triggered loop takes than this baseline."""
         ours = self.baselines["event"].events
@@ -70,6 +78,7 @@ class Comparison:
     def as_dict(self) -> dict[str, Any]:
         return {
             "duration": self.duration,
+            "warnings": list(self.warnings),
             "schemes": {
                 key: baseline.as_dict() | {"events_ratio": self.saving(key)}
                 for key, baseline in self.baselines.items()
@@ -104,7 +113,7 @@ def _run(scheme: Scheme, courses: list[Course]) -> Baseline:
     sizes = {
         mode: count_bytes(design, mode, trial.outcome, trial.rests, **options)
         for mode in _modes_of(design)
-        if trial.outcome.status != "diverged"
+        if trial.ran
     }
     return Baseline(scheme, trial, tuple(at_vertices), sizes)
 

@@ -13,8 +13,12 @@ _RIVALS = {
 
 
 def findings(comparison: Comparison) -> list[str]:
-    if math.isnan(comparison.baselines["event"].events):
+    ours = comparison.baselines["event"].trial
+    assert ours is not None
+    if ours.outcome.status == "diverged":
         return ["The event-triggered loop diverged. Check that [curvature] covers the plant."]
+    if not ours.ran:
+        return ["The loop ends with no estimate. Check sensor.range, or raise --duration."]
     parts = (_updates, _parking, _accuracy, _bytes)
     return [sentence for part in parts if (sentence := part(comparison))]
 
@@ -52,7 +56,7 @@ def _parking(comparison: Comparison) -> str:
 
 def _accuracy(comparison: Comparison) -> str:
     trials = {b.scheme.label: b.trial for b in comparison.baselines.values() if b.trial}
-    ran = {label: trial for label, trial in trials.items() if trial.outcome.status != "diverged"}
+    ran = {label: trial for label, trial in trials.items() if trial.ran}
     if all(math.isnan(trial.final_error) for trial in ran.values()):
         return "Errors are unknown: plant.python gives different values for the same θ and t."
     outside = [label for label, trial in ran.items() if trial.late_error > 1]
@@ -73,6 +77,6 @@ def _bytes(comparison: Comparison) -> str:
         if comparison.baselines[key].bytes(mode) < ours.bytes(mode)
     ]
     if leaner:
-        modes = " and ".join(dict.fromkeys(leaner))
-        sentence += f" A periodic loop with no parking needs fewer bytes in {modes} mode."
+        modes = ", ".join(dict.fromkeys(leaner))
+        sentence += f" A periodic loop with no parking needs fewer bytes in these modes: {modes}."
     return sentence

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -63,11 +64,12 @@ def _descend(cost: Callable[[Array], float], start: Array, request: Request) -> 
     # The first simplex points away from the nearer limit, which would flatten it.
     inward = np.where(inputs.ceiling - start < start - inputs.floor, -1, 1)
     simplex = np.vstack([np.zeros(len(start)), np.diag(inward * inputs.amplitude / unit)])
+    options: Any = {"initial_simplex": simplex, "xatol": _FINEST, "fatol": np.inf}
     found = minimize(
         lambda x: cost(start + x * unit),
         simplex[0],
         method="Nelder-Mead",
         bounds=Bounds((inputs.floor - start) / unit, (inputs.ceiling - start) / unit),
-        options={"initial_simplex": simplex, "xatol": _FINEST, "fatol": np.inf},
+        options=options,
     )
     return np.asarray(start + found.x * unit)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from etes.design.arrays import Array
 from etes.reports.style import BLUE, GREY, INK, RED, new_figure
@@ -47,9 +48,10 @@ def _transmissions(result: Replication) -> Figure:
         for gain, curve in result.curves.items():
             counts = np.array([measure(point) for point in curve], dtype=float)
             for vertex, style in enumerate(("o--", "s-")):
-                look = {"color": _COLOURS[gain], "label": f"{gain} gain, H{vertex + 1}"}
-                axes.plot(published.UNCERTAINTIES, counts[:, vertex], style, markersize=3.5, **look)
+                (line,) = axes.plot(published.UNCERTAINTIES, counts[:, vertex], style)
+                line.set(color=_COLOURS[gain], markersize=3.5, label=f"{gain} gain, H{vertex + 1}")
         axes.set(xlabel=_SIGMA, yscale="log")
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
         axes.set_title(name.removeprefix("the ").replace("'s ", ":\n"), fontsize=10)
     handles, labels = row[0].get_legend_handles_labels()
     figure.legend(handles, labels, loc="outside lower center", ncols=4, frameon=False)
@@ -67,7 +69,7 @@ def _panels(traces: list[Trace]) -> Figure:
         ours = f"{outcome.events:,} updates, {outcome.status}"
         theirs = f"the paper has {published.UPDATES[vertex]}"
         column[0].set_title(f"H{vertex + 1}: {ours}; {theirs}", fontsize=10)
-        labels = ("θ̂", "y", "u, per second", "time to the next event, s")
+        labels = ("θ̂", "y", "u, per second", "interval, s")
         for axes, letter, label in zip(column, "abcdefgh"[vertex::2], labels, strict=True):
             axes.set_ylabel(f"({letter})  {label}")
         column[-1].set_xlabel("time, s")
@@ -109,4 +111,5 @@ def _draw(axes: Axes, t: Array, values: Array, *, color: str, label: str | None 
         return
     starts = np.linspace(0, len(t), _BINS, endpoint=False).astype(int)
     low, high = np.minimum.reduceat(values, starts), np.maximum.reduceat(values, starts)
-    axes.fill_between(t[starts], low, high, color=color, label=label, alpha=0.6, linewidth=0.6)
+    behind = 2 - len(axes.collections) / 10  # the paper's first input has the narrower band
+    axes.fill_between(t[starts], low, high, color=color, label=label, linewidth=0.6, zorder=behind)

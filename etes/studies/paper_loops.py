@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -56,16 +57,22 @@ class Trace:
     theta_hat: Array
     u: Array
 
-    @property
-    def error(self) -> float:
-        return float(np.linalg.norm(self.outcome.theta_hat - published.OPTIMUM))
+    @cached_property
+    def _last_second(self) -> Array:
+        """θ̂ − θ*, at even times."""
+        t = np.linspace(self.t[-1] - 1, self.t[-1], 100_000)
+        path = np.column_stack([np.interp(t, self.t, column) for column in self.theta_hat.T])
+        return np.asarray(path - published.OPTIMUM)
 
     @property
     def mean_error(self) -> float:
-        """Of θ̂'s mean over the last second, which leaves out its ripple."""
-        t = np.linspace(self.t[-1] - 1, self.t[-1], 100_000)
-        mean = np.array([np.interp(t, self.t, column).mean() for column in self.theta_hat.T])
-        return float(np.linalg.norm(mean - published.OPTIMUM))
+        return float(np.linalg.norm(self._last_second.mean(axis=0)))
+
+    @property
+    def ripple(self) -> float:
+        """The farthest that θ̂ swings from its mean."""
+        swing = self._last_second - self._last_second.mean(axis=0)
+        return float(np.linalg.norm(swing, axis=1).max())
 
     @property
     def late_events_per_s(self) -> float:
@@ -83,8 +90,8 @@ class Trace:
             "events": outcome.events,
             "late_events_per_s": self.late_events_per_s,
             "theta_hat": outcome.theta_hat.tolist(),
-            "error": self.error,
             "mean_error": self.mean_error,
+            "ripple": self.ripple,
         }
 
 

@@ -1,6 +1,8 @@
 """The example of Luo, Coutinho, Rodrigues, Oliveira and Krstic, "Towards Co-Designed
 Event-Triggered Extremum Seeking": its parameters, and the results that it prints."""
 
+from typing import Any
+
 import numpy as np
 
 from etes.rig import Rig, load_rig
@@ -11,7 +13,7 @@ AMPLITUDE, OMEGA = 0.1, (1.0, 7.0)
 UNCERTAINTY, UNCERTAINTIES = 0.6, tuple(np.linspace(0, 0.99, 10).round(2).tolist())
 COST_BOUND = 10.0
 
-DESIGN = {
+DESIGN: dict[str, Any] = {
     "K": [[-0.0795, 0.1193], [0.1193, -0.3977]],
     "Q_G": [[1.8974, 0.0], [0.0, 1.8974]],
     "Q_e": [[10.3763, 0.0], [0.0, 10.3763]],

@@ -75,13 +75,25 @@ def sweep_figure(sweep: Sweep) -> "Figure":
         axes.set_xlabel(across)
     handles, labels = grid[0][0].get_legend_handles_labels()
     if 0 < len(labels) <= _MOST_LINES:
-        figure.legend(handles, labels, loc="outside lower center", ncols=3, frameon=False)
-    failed = sum(row["events"] is None for row in sweep.rows)
-    title = f"{len(sweep.rows):,} cases" + (f", of which {failed:,} failed" if failed else "")
-    if sweep.keys and len(sweep.rows) > len(sweep.points()):
-        title += "; the median of the draws, and their range"
-    figure.suptitle(title, fontsize=11)
+        keys = ", ".join(sweep.keys[1:])
+        figure.legend(handles, labels, title=keys, loc="outside lower center", ncols=4)
+    figure.suptitle(_title(sweep, len(labels)), fontsize=11)
     return figure
+
+
+def _title(sweep: Sweep, lines: int) -> str:
+    """It counts the cases that the panels leave out."""
+    ran = [row for row in sweep.rows if row["events"] is not None]
+    parts = [f"{len(sweep.rows):,} cases"]
+    if failed := len(sweep.rows) - len(ran):
+        parts.append(f"{failed:,} failed")
+    if unsettled := sum(row["settling_time"] is None for row in ran):
+        parts.append(f"{unsettled:,} did not settle")
+    if sweep.keys and len(sweep.rows) > len(sweep.points()):
+        parts.append("medians of the draws, with their range")
+    if lines > _MOST_LINES:
+        parts.append(f"{lines:,} lines, too many to label")
+    return "; ".join(parts)
 
 
 def _scatter(axes: "Axes", sweep: Sweep, column: str) -> str:
@@ -97,7 +109,7 @@ def _lines(axes: "Axes", sweep: Sweep, column: str) -> str:
     places = _places(axes, [row[first] for row in sweep.rows])
     lines: dict[str, list[tuple[float, float, float, float]]] = {}
     for rows in sweep.points():
-        label = ", ".join(f"{key} = {_short(rows[0][key])}" for key in others)
+        label = ", ".join(_short(rows[0][key]) for key in others)
         place = places[shown(rows[0][first])]
         lines.setdefault(label, []).append((place, *spread_of(rows, column)))
     for label, points in lines.items():

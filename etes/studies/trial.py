@@ -46,6 +46,11 @@ class Trial:
     late_error: float  # the worst in the second half of the run
     settling_time: float  # seconds after which the error stays within 1; NaN if it ends outside
 
+    @property
+    def ran(self) -> bool:
+        """False if it diverged, or ended with no estimate: its few events are then no saving."""
+        return self.outcome.status in ("moving", "parked")
+
     def as_dict(self) -> dict[str, Any]:
         return {
             "status": self.outcome.status,

@@ -89,6 +89,8 @@ class Cluster:
             ) from None
         self._address, self._killed = address, distributed.KilledWorker
         try:
+            # A client that fails on its address hangs when it is collected, so that is tried first.
+            distributed.comm.get_address_host_port(address)
             self._client = distributed.Client(
                 address, timeout=CONNECT_TIMEOUT, set_as_default=False
             )
