@@ -8,28 +8,27 @@ from etes.design.matrices import worst_first
 
 Solution = TypeVar("Solution")
 
-TOLERANCE = 1e-5
-
 
 def over_vertices(
     vertices: Array,
     solve: Callable[[Array], Solution],
     violation: Callable[[Solution], Array],
     step: int,
+    tolerance: float = 1e-5,
 ) -> Solution:
-    """`solve` for a growing subset, until no other vertex shows a `violation` above zero.
+    """`solve` for a growing subset, until no other vertex shows a `violation` past `tolerance`.
 
     Each round adds the `step` worst vertices. A relaxed optimum that all vertices accept is the
     optimum of the whole problem.
     """
     count = len(vertices)
-    active = list(range(count)) if count <= 2 * step else [0, count - 1]
+    active = list(range(count)) if count <= 4 else [0, count - 1]
     while True:
         solution = solve(vertices[active])
         if len(active) == count:
             return solution
         badness = violation(solution)
-        allowed = max(badness[active].max(), 0.0) + TOLERANCE
+        allowed = max(badness[active].max(), 0.0) + tolerance
         violated = [index for index in worst_first(badness) if badness[index] > allowed]
         if not violated:
             return solution

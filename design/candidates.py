@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from etes.design.arrays import Array, as_float32
+from etes.design.arrays import Array, as_float32, frozen
 from etes.design.certificate import threshold
 from etes.design.deployed import widest
 from etes.design.frame import Frame
@@ -21,7 +21,11 @@ from etes.design.result import Gains
 
 Candidate = tuple[Frame, Gains]
 
-KEPT_THRESHOLD = 0.7  # the share of its threshold that a trigger must keep to be evened out
+# Triggers to try: the power to which the natural frame's stretch is kept, and the share of the
+# natural frame's threshold that must then be left.
+EVEN, HALFWAY = (0.0, 0.95), (0.5, 0.7)
+# Past both of these, another trigger would take the solver minutes.
+EVENED_INPUTS, EVENED_VERTICES = 8, 8
 
 
 def candidates(request: Request, vertices: Array, lag: float) -> Iterator[Candidate]:
@@ -46,7 +50,7 @@ def natural_frame(request: Request, vertices: Array) -> Frame:
     T = inverse_root(sign * vertices.mean(axis=0))
     if request.fixed_gain is not None:
         with suppress(np.linalg.LinAlgError):  # an indefinite gain has no metric of its own
-            T = np.linalg.cholesky(symmetric(-sign * request.fixed_gain)).T
+            T = frozen(np.linalg.cholesky(symmetric(-sign * request.fixed_gain)).T)
     elif not _is_newton(request, vertices):
         from etes.design.metric import narrowing
 
@@ -88,10 +92,13 @@ def _evened(
         frame = Frame.of(D, vertices, natural.rate)
         yield frame, replace(gains, K=frame.gain(K))  # H·K is the same in every frame
         return
+    if len(D) > EVENED_INPUTS and len(vertices) > EVENED_VERTICES:
+        return
     from etes.design.fixed_gain import widest_trigger
 
     _, stretch, axes = np.linalg.svd(natural.T / request.inputs.amplitude)
-    frame = Frame.of(axes.T * np.sqrt(stretch) @ axes @ D, vertices, natural.rate)
-    halfway = widest_trigger(frame.hessians(vertices), frame.gain(K), lag * frame.rate)
-    if halfway and threshold(halfway) >= KEPT_THRESHOLD * threshold(gains):
-        yield frame, halfway
+    for power, kept in (EVEN, HALFWAY) if request.fixed_gain is not None else (HALFWAY,):
+        frame = Frame.of(axes.T * stretch**power @ axes @ D, vertices, natural.rate)
+        evened = widest_trigger(frame.hessians(vertices), frame.gain(K), lag * frame.rate)
+        if evened and threshold(evened) >= kept * threshold(gains):
+            yield frame, evened

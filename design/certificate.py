@@ -19,7 +19,7 @@ from etes.design.arrays import Array
 from etes.design.matrices import inverse_root, relative_eigenvalues
 from etes.design.result import Gains
 
-STRICT = 1 - 1e-9  # turns the boundary of the inequality into its inside
+STRICT = 1 - 1e-6  # turns the boundary of the inequality into its inside
 
 
 def lag_weight(lag: float, rate: float) -> float:
@@ -42,7 +42,7 @@ class ClosedLoop:
     @classmethod
     def of(cls, hessians: Array, gains: Gains) -> "ClosedLoop":
         T = inverse_root(gains.P)
-        A = np.linalg.solve(T.T, hessians @ gains.K @ T.T)
+        A = T @ gains.P @ hessians @ gains.K @ T.T  # T·P is the inverse of Tᵀ
         return cls(A, T @ gains.Q_G @ T.T, T @ gains.Q_e @ T.T)
 
     def decay_rate(self, lag: float) -> float:

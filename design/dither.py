@@ -59,7 +59,7 @@ def snap(frequency_hz: Array, tick_hz: float) -> tuple[Dither, tuple[str, ...]]:
     cycles = np.round(wanted)
     error = np.abs(cycles / wanted - 1).max(axis=1)
 
-    def sound(index: int) -> bool:
+    def sound(index: np.intp) -> bool:
         window = int(windows[index])
         return 2 * cycles[index].max() < window and clash(cycles[index], window) is None
 

@@ -18,7 +18,7 @@ def inverse_root(matrix: Array) -> Array:
 def relative_eigenvalues(matrix: Array, metric: Array) -> Array:
     """The λ of matrix·x = λ·metric·x, ascending, for a positive definite metric."""
     T = inverse_root(metric)
-    return np.linalg.eigvalsh(T @ matrix @ T.mT)
+    return np.asarray(np.linalg.eigvalsh(T @ matrix @ T.mT), dtype=np.float64)
 
 
 def join(first: Array, second: Array) -> Array:

@@ -23,6 +23,7 @@ def narrowing(hessians: Array, structure: Structure) -> Array:
         lambda active: _narrowest(active, structure),
         lambda found: _violation(centred, *found),
         step=len(mean) + 2,
+        tolerance=2e-3,  # any X is sound; this is how much wider the polytope may look in it
     )
     return inverse_root(quantised(X / X[0, 0], BITS)) @ T
 

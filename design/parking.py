@@ -10,6 +10,7 @@ from etes.design.polytope import sign_of
 SLACK = 1e-6  # a vertex this little outside is covered by scaling, not by another join
 
 
+@np.errstate(over="ignore", invalid="ignore")  # `on_device` refuses what overflows
 def parking_matrix(vertices: Array, tolerance: Array) -> Array:
     """Q_park with GᵀQ_park G ≥ ‖H⁻¹G / tolerance‖² at every vertex, exact in float32."""
     hessians = sign_of(vertices) * vertices

@@ -6,7 +6,7 @@ import numpy as np
 
 from etes.design.arrays import Array, frozen
 from etes.design.errors import BadInput
-from etes.design.limits import MAX_INPUTS, MAX_VERTICES
+from etes.design.limits import MAX_INPUTS, max_vertices
 from etes.design.matrices import inverse_root, relative_eigenvalues
 from etes.design.request import Goal
 
@@ -29,11 +29,12 @@ def entrywise(lower: Array, upper: Array) -> Array:
             f"above the {upper[row, column]:g} of curvature.upper. Swap them."
         )
     rows, columns = np.nonzero(np.triu(lower < upper))
-    if 2 ** len(rows) > MAX_VERTICES:
+    limit = max_vertices(len(lower))
+    if 2 ** len(rows) > limit:
         raise BadInput(
             f"curvature: {len(rows)} uncertain entries make 2^{len(rows)} vertices, and the limit "
-            f"is {MAX_VERTICES}. Give lower and upper the same value in all but "
-            f"{MAX_VERTICES.bit_length() - 1} entries on or above the diagonal, or use "
+            f"is {limit} for {len(lower)} inputs. Give lower and upper the same value in all but "
+            f"{limit.bit_length() - 1} entries on or above the diagonal, or use "
             "curvature.nominal with curvature.uncertainty."
         )
     corners = list(itertools.product(*zip(lower[rows, columns], upper[rows, columns], strict=True)))
@@ -45,10 +46,12 @@ def entrywise(lower: Array, upper: Array) -> Array:
 def check(vertices: Array, goal: Goal) -> None:
     """Refuse a polytope unless every Hessian in it has the optimum that the goal asks for."""
     count, n, _ = vertices.shape
-    if n > MAX_INPUTS or count > MAX_VERTICES:
+    if n > MAX_INPUTS:
+        raise BadInput(f"curvature: {n} inputs are past the limit of {MAX_INPUTS}. Use fewer.")
+    if count > max_vertices(n):
         raise BadInput(
-            f"curvature: {count} vertices for {n} inputs is past the limit of {MAX_VERTICES} "
-            f"vertices and {MAX_INPUTS} inputs. Enclose them in fewer vertices."
+            f"curvature: {count} vertices are past the limit of {max_vertices(n)} for {n} inputs. "
+            "Enclose them in fewer vertices."
         )
     size = np.sqrt(np.abs(np.diagonal(vertices, axis1=1, axis2=2)))[:, None, :]
     size = np.where(size > 0, size, 1.0)

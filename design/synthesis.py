@@ -7,7 +7,7 @@ import numpy as np
 from etes.design import refusals
 from etes.design.arrays import Array, as_float32
 from etes.design.candidates import Candidate, candidates
-from etes.design.certificate import ClosedLoop
+from etes.design.certificate import STRICT, ClosedLoop, lag_weight
 from etes.design.frame import Frame
 from etes.design.request import Request
 from etes.design.result import Gains, Lag
@@ -47,6 +47,9 @@ def _rounded(
         held = frame.enter(gains)
         if np.linalg.eigvalsh([held.Q_G, held.Q_e, held.P]).min() <= 0:
             return None
-        if ClosedLoop.of(frame.hessians(vertices), held).decay_rate(lag * frame.rate) >= 1:
-            return gains
+        loop = ClosedLoop.of(frame.hessians(vertices), held)
+        if (rate := loop.decay_rate(lag * frame.rate)) * STRICT >= 1:
+            # With μ folded into P, the reported matrices satisfy the LMI as they stand.
+            _, mu = loop.best(lag_weight(lag * frame.rate, rate))
+            return replace(gains, P=gains.P / mu)
     return None
