@@ -12,9 +12,9 @@ if TYPE_CHECKING:
 
 _LOOP = ("scheme", "updates", "at the\nvertices", "settles,\ns", "final\nerror", "late\nerror")
 _LEGEND = (
-    "Errors are in tolerances; the late one is the worst in the second half. The vertices are the "
-    "flattest and the steepest. Bytes are of both directions, with framing; a periodic sender has "
-    "the leanest protocol that would serve it."
+    "Errors are in tolerances; the late one is the worst in the second half. A loop settles when "
+    "it enters the tolerance for good. The vertices are the flattest and the steepest. Bytes are "
+    "of both directions, with framing; a periodic sender has the leanest protocol that would do."
 )
 
 
