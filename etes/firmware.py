@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
+from pathlib import Path
 from typing import Any
 
 from etes.design.errors import BadInput
@@ -13,7 +14,10 @@ from etes.firmware_gen.project import TARGETS, Project, generate
 from etes.firmware_gen.tools import Build
 from etes.rig import RigSource, load_rig
 
-_BOARDS = {"uno": (arduino.build, arduino.flash), "stm32f4": (stm32f4.build, stm32f4.flash)}
+_BOARDS: dict[str, tuple[Callable[[Path], Build], Callable[[Build, str], None]]] = {
+    "uno": (arduino.build, arduino.flash),
+    "stm32f4": (stm32f4.build, stm32f4.flash),
+}
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 import math
 import shutil
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 from etes.design.constants import Constants, constants_of
@@ -11,7 +12,7 @@ from etes.design.result import Design
 from etes.firmware_gen import fit, tools
 from etes.firmware_gen.core import core_sources
 from etes.firmware_gen.folder import Contents
-from etes.firmware_gen.render import render, shipped
+from etes.firmware_gen.render import render, shipped_folder
 from etes.firmware_gen.tables import tabulated
 
 BOARD = "an Uno"
@@ -57,19 +58,22 @@ def _uart(c: Constants) -> dict[str, int]:
     return {"UART_DIVISOR": divisor, "UART_DOUBLE_SPEED": double_speed}
 
 
-def _sketchbook(design: Design, ports: tuple[str, ...], readme: str) -> Contents:
-    files = {_SOURCES + name: shipped(f"c/arduino/{name}") for name in ("EtesBoard.h", *ports)}
-    files[_LIBRARY + "library.properties"] = shipped("c/arduino/library.properties")
-    files[SKETCH] = shipped("c/arduino/etes_rig.ino")
-    return core_sources(design, _SOURCES) | Contents({}, files | {"README.md": readme})
+def _sketchbook(design: Design, timing: fit.Timing | None) -> Contents:
+    c = constants_of(design)
+    header = render("etes_timing.h", timing=timing, values=timing and _uart(c))
+    pins = PINS if timing else _PLAIN_PINS
+    files = shipped_folder("c/arduino", _SOURCES) | {
+        "README.md": render("arduino.md", c=c, request=design.request, pins=pins, timing=timing)
+    }
+    files[SKETCH] = files.pop(_SOURCES + "etes_rig.ino")
+    files[_LIBRARY + "library.properties"] = files.pop(_SOURCES + "library.properties")
+    return core_sources(design, _SOURCES) | Contents({_SOURCES + "etes_timing.h": header}, files)
 
 
 def plain_project(design: Design) -> Contents:
     """For any Arduino. Its converters and memory are unknown, so only the scales are checked."""
     fit.check_scales(design)
-    c = constants_of(design)
-    readme = render("arduino.md", c=c, request=design.request, pins=_PLAIN_PINS, timing=None)
-    return _sketchbook(design, ("etes_plain.cpp",), readme)
+    return _sketchbook(design, None)
 
 
 def uno_project(design: Design) -> Contents:
@@ -80,30 +84,24 @@ def uno_project(design: Design) -> Contents:
     fit.check_ram(c, BOARD, _spare_ram(c))
     timing = fit.Timing.of(CLOCK_HZ, c.tick_hz)
     warnings = fit.output_warnings(design, [timing.period, timing.period, 256, 256][: c.inputs])
-    header = render("etes_timing.h", timing=timing, values=_uart(c))
-    readme = render("arduino.md", c=c, request=design.request, pins=PINS, timing=timing)
-    return _sketchbook(design, ("etes_plain.cpp", "etes_uno.c"), readme) | Contents(
-        {_SOURCES + "etes_timing.h": header}, {}, warnings + fit.sensor_warnings(design, ADC_TOP)
-    )
+    warnings += fit.sensor_warnings(design, ADC_TOP)
+    return replace(_sketchbook(design, timing), warnings=warnings)
 
 
-def _builder(work: str, fqbn: str, flags: str) -> list[str]:
+def _builder(work: str, fqbn: str) -> list[str]:
     if builder := shutil.which("arduino-builder"):
         share = Path(builder).resolve().parents[1] / "share"
         if (share / "arduino/hardware/arduino/avr").is_dir():
             # Debian's avr-gcc 5.4 hides DECIMAL_DIG from C++, and its Arduino core needs it.
-            flags += " -DDECIMAL_DIG=__DECIMAL_DIG__"
             return [
                 *(builder, "-compile", f"-fqbn={fqbn}", f"-build-path={work}"),
                 *(f"-hardware={share}/{name}" for name in ("arduino/hardware", "arduino-builder")),
                 *(f"-tools={share}/arduino-builder", "-libraries=libraries", "-warnings=all"),
-                f"-prefs=compiler.cpp.extra_flags={flags}",
-                f"-prefs=compiler.c.extra_flags={flags}",
+                "-prefs=compiler.cpp.extra_flags=-DDECIMAL_DIG=__DECIMAL_DIG__",
             ]
     if cli := shutil.which("arduino-cli"):
         return [
             *(cli, "compile", "--fqbn", fqbn, "--build-path", work, "--libraries", "libraries"),
-            *(f"--build-property=compiler.{kind}.extra_flags={flags}" for kind in ("c", "cpp")),
         ]
     raise tools.missing(
         "--build",
@@ -113,10 +111,10 @@ def _builder(work: str, fqbn: str, flags: str) -> list[str]:
     )
 
 
-def build(folder: Path, fqbn: str = FQBN, flags: str = "") -> tools.Build:
+def build(folder: Path, fqbn: str = FQBN) -> tools.Build:
     # The builder empties its work folder, so that is never one of the user's.
     with tempfile.TemporaryDirectory(prefix="etes-") as work:
-        tools.compile_with([*_builder(work, fqbn, flags), SKETCH], folder)
+        tools.compile_with([*_builder(work, fqbn), SKETCH], folder)
         elf, image = (Path(work, f"etes_rig.ino.{kind}").read_bytes() for kind in ("elf", "hex"))
     memory = tools.memory_of(elf, FLASH, RAM)
     paths = tools.keep(elf, folder, "etes.elf"), tools.keep(image, folder, "etes.hex")

@@ -33,7 +33,7 @@ def core_sources(design: Design, into: str) -> Contents:
         )
     headers = {
         "etes_config.h": config_header(design),
-        "etes_tables.h": tables_header(c),
+        "etes_tables.h": tables_header(design),
         "etes_wire.h": wire_header(c),
     }
     return Contents(

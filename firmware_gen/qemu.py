@@ -35,7 +35,7 @@ class Qemu:
         self, folder: Path, design: Design, plant: PlantSpec, selector: selectors.BaseSelector
     ) -> None:
         qemu = tools.require("emu:stm32f4", "qemu-system-arm", "qemu-system-arm")
-        elf = stm32f4.build(folder, qemu=True).elf
+        elf = str(stm32f4.build(folder, qemu=True).elf)
         c = constants_of(design)
         self._sense = WiredPlant(design, plant, stm32f4.ADC_TOP)
         self._codes, self._period = struct.Struct(f"<{c.inputs}H"), stm32f4.timing_of(c).period

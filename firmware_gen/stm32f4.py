@@ -98,8 +98,10 @@ def flash(built: tools.Build, port: str) -> None:
         _copy_to_drive(built.image, Path(port))
         return
     st_flash = tools.require("--flash", "st-flash", "stlink-tools")
-    command = [st_flash, "--reset", "--serial", _probe_behind(port), "write", built.image.name]
-    tools.program_with([*command, hex(FLASH.start)], built.image.parent, port)
+    # The firmware sleeps most of the time, and a probe attaches more surely to a chip in reset.
+    options = ["--connect-under-reset", "--reset", "--serial", _probe_behind(port)]
+    command = [st_flash, *options, "write", built.image.name, hex(FLASH.start)]
+    tools.program_with(command, built.image.parent, port)
 
 
 def _copy_to_drive(image: Path, drive: Path) -> None:

@@ -1,16 +1,18 @@
 """What the C core needs beyond the design's constants: wave tables, and the kernel's own limits."""
 
 import math
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from etes.design.arrays import Array
-from etes.design.constants import FLOAT32_MAX, Constants
+from etes.design.constants import Constants, constants_of
+from etes.design.result import Design
 from etes.firmware_gen.render import render
 from etes.firmware_gen.wire import largest_message
 from etes.runtime.estimators import STALE
-from etes.runtime.state import RUNAWAY_AMPLITUDES
+from etes.runtime.state import RUNAWAY_AMPLITUDES, new_state
 from etes.runtime.trigger import LARGEST_RATE
 
 MOST_TABULATED = 512  # floats in a table of whole waves: 2 kB of flash
@@ -27,7 +29,7 @@ def queue_frames(c: Constants) -> int:
     return 8 if largest_message(c) <= 40 else 4
 
 
-def _circle(steps: Array, window: int) -> Array:
+def _circle(steps: NDArray[Any], window: int) -> Array:
     """Rows of (sin, cos), with the rounding at the zero crossings taken out."""
     angles = 2 * np.pi * (steps % window) / window
     return np.asarray(np.stack([np.sin(angles), np.cos(angles)], axis=-1).round(15) + 0.0)
@@ -36,7 +38,7 @@ def _circle(steps: Array, window: int) -> Array:
 def _waves(c: Constants) -> Values:
     if not tabulated(c):
         fine = 2 ** round(math.log2(c.window) / 2)
-        steps = np.arange(c.window, dtype=np.float64)
+        steps = np.arange(c.window)
         return {
             "FINE_STEPS": (fine, "An angle is a coarse one and fewer than this many steps."),
             "FINE_TABLE": (_circle(steps[:fine], c.window), "{sin, cos} of the steps."),
@@ -51,8 +53,8 @@ def _waves(c: Constants) -> Values:
     return waves
 
 
-def _controller(c: Constants) -> Values:
-    limited = bool((np.abs([c.lower, c.upper]) < FLOAT32_MAX).any())
+def _controller(c: Constants, design: Design) -> Values:
+    s = new_state(design)
     # With a first entry of 1, a quadratic form takes one multiplication less.
     trigger, park = c.Q_G[0, 0], c.Q_park[0, 0]
     return {
@@ -60,18 +62,20 @@ def _controller(c: Constants) -> Values:
         "SCALED_Q_E": (c.Q_e / trigger, "Q_e over the same."),
         "SCALED_Q_PARK": (c.Q_park / park, "Q_park over its first entry."),
         "WAKE": (1 / park, "The value of that form at a distance of one tolerance."),
-        "LIMITED": (limited, "Whether any input has a limit."),
-        "PATIENCE": (max(1, c.lease_ticks // 2), "Lost samples in a row that an estimate survives."),
+        "LIMITED": (s.limited, "Whether any input has a limit."),
+        "PATIENCE": (s.patience, "Lost samples in a row that an estimate survives."),
+        "WAKE_TICKS": (s.wake_ticks, "A parked loop wakes when outside the tolerance for longer."),
         "STALE": (STALE, "A slot guessed this many windows running no longer stands for y."),
         "RUNAWAY_AMPLITUDES": (RUNAWAY_AMPLITUDES, "So far from the start, the loop has diverged."),
         "LARGEST_RATE": (LARGEST_RATE, "So it has at this u."),
     }
 
 
-def tables_header(c: Constants) -> str:
+def tables_header(design: Design) -> str:
+    c = constants_of(design)
     values: Values = {
         "QUEUE_FRAMES": (queue_frames(c), "Frames that can wait for the line: a power of two."),
-        **(_controller(c) if c.mode == "onboard" else {}),
+        **(_controller(c, design) if c.mode == "onboard" else {}),
         "WAVES_TABULATED": (tabulated(c), "Whether the window is short enough to store whole."),
         **_waves(c),
     }

@@ -36,7 +36,9 @@ def firmware(
 
         loaded, design = prepare(output, rig, saved, probe=True)
         show = partial(_show_step, output)
-        make_firmware(loaded, target, folder, design=design, build=build, flash=flash, progress=show)
+        make_firmware(
+            loaded, target, folder, design=design, build=build, flash=flash, progress=show
+        )
 
 
 def _show_step(output: Output, made: "Firmware") -> None:

@@ -24,7 +24,7 @@ RETURN = FLASH.stop - 4
 
 
 class Nucleo:
-    """It runs in no time: `run_until` raises each interrupt that is due and runs to the next wfi."""
+    """It takes no time: each interrupt that is due is raised, and runs on to the next wfi."""
 
     def __init__(self, image, sense, *, external_clock=True, watchdog_reset=False):
         self.registers = defaultdict(int, {RCC_PLLCFGR: 0x24003010, RCC_CSR: watchdog_reset << 29})
@@ -65,7 +65,9 @@ class Nucleo:
         r, duties = self.registers, []
         for i, (port, pin) in enumerate(PWM_PINS):
             timer, channel = (TIM3, TIM4)[i // 4], i % 4
-            routed = r[port] >> 2 * pin & 3 == r[port + 0x20 + pin // 8 * 4] >> pin % 8 * 4 & 15 == 2
+            routed = (
+                r[port] >> 2 * pin & 3 == r[port + 0x20 + pin // 8 * 4] >> pin % 8 * 4 & 15 == 2
+            )
             mode = r[timer + 0x18 + channel // 2 * 4] >> channel % 2 * 8 + 4 & 7
             on = routed and mode == 6 and r[timer] & 1 and r[timer + 0x20] >> 4 * channel & 1
             duties.append(on * r[timer + 0x34 + 4 * channel] / (r[timer + 0x2C] + 1))

@@ -3,11 +3,11 @@
 #define ETES_BOARD_H
 
 #include "etes.h"
+#include "etes_timing.h"
 
-/* An Uno, Nano or Pro Mini at 16 MHz gets the port that drives its registers. Any other board gets
- * the plain one, and so does this one if ETES_PLAIN_ARDUINO is defined. */
-#if __has_include("etes_timing.h") && defined(__AVR_ATmega328P__) && F_CPU == 16000000L && \
-    !defined(ETES_PLAIN_ARDUINO)
+/* With --target uno, an Uno, Nano or Pro Mini at 16 MHz gets the port that drives its registers.
+ * Any other board or target gets the plain one. */
+#if defined(ETES_PWM_PERIOD) && defined(__AVR_ATmega328P__) && F_CPU == 16000000L
 #define ETES_UNO 1
 #else
 #define ETES_UNO 0

@@ -74,6 +74,15 @@ static void serve_tick(void)
     }
 }
 
+/* A core that does not implement availableForWrite() always says 0. It gets a byte at a time. */
+static int room_to_write(void)
+{
+    static bool tells;
+    const int room = Serial.availableForWrite();
+    tells = tells || room > 0;
+    return tells ? room : 1;
+}
+
 void etes_board_poll(void)
 {
     serve_tick();
@@ -84,7 +93,7 @@ void etes_board_poll(void)
     if (tx_left == 0u) {
         tx_next = etes_transmit(&device, &tx_left);
     }
-    const int room = tx_left != 0u ? Serial.availableForWrite() : 0;
+    const int room = tx_left != 0u ? room_to_write() : 0;
     if (room > 0) {
         const uint8_t sent = (uint8_t)Serial.write(tx_next, room < tx_left ? room : tx_left);
         tx_next += sent;

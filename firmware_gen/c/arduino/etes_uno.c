@@ -12,8 +12,6 @@
 #include <avr/sleep.h>
 #include <avr/wdt.h>
 
-#include "etes_timing.h"
-
 #define ADC_TOP 1023u
 #define ADC_ON (_BV(ADEN) | _BV(ADIE) | _BV(ADPS2) | _BV(ADPS1) | _BV(ADPS0)) /* at 125 kHz */
 #define RX_SIZE 128u
@@ -189,8 +187,9 @@ static void serve_tick(void)
         etes_tick(&device, due == 0u ? y : ETES_NAN);
     }
     etes_write_inputs(device.motion.theta);
-    /* An onboard event is the longest tick, and its report is in no hurry: it waits for the next. */
-    report_held = ETES_MODE == ETES_MODE_ONBOARD && !report_held && (uint8_t)device.count != events;
+    /* An onboard event makes the longest tick, so its report is framed in the next. */
+    const bool event = ETES_MODE == ETES_MODE_ONBOARD && (uint8_t)device.count != events;
+    report_held = event && !report_held;
 }
 
 static bool frames_wait(void)

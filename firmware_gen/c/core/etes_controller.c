@@ -155,15 +155,27 @@ ETES_INLINE bool send(etes_controller *c, const float *theta_hat, const float *G
     return event;
 }
 
-/* Park within half the tolerance, and wake past all of it. */
+ETES_INLINE bool within(float distance_squared, float radius_squared)
+{
+    return etes_finite(distance_squared) && !etes_less(radius_squared, distance_squared);
+}
+
+/* Park within half the tolerance. Wake past all of it, after longer than the estimator's memory,
+ * so that neither a peak of the noise nor one wild sample wakes the loop. */
 ETES_INLINE bool decide(etes_controller *c, const float *theta_hat)
 {
     float G[ETES_INPUTS];
     project(c, theta_hat, G);
     const float distance_squared = form(Q_PARK, G);
-    const float radius_squared = c->status == ETES_PARKED ? ETES_WAKE : ETES_WAKE / 4.0f;
-    if (etes_finite(distance_squared) && !etes_less(radius_squared, distance_squared)) {
-        return c->status != ETES_PARKED && stop(c, ETES_PARKED);
+    if (c->status == ETES_PARKED) {
+        const bool inside = within(distance_squared, ETES_WAKE);
+        c->ticks_outside = (uint16_t)(inside ? 0u : c->ticks_outside + 1u);
+        if (c->ticks_outside <= ETES_WAKE_TICKS) {
+            return false;
+        }
+    } else if (within(distance_squared, ETES_WAKE / 4.0f)) {
+        c->ticks_outside = 0u;
+        return stop(c, ETES_PARKED);
     }
     return (c->status != ETES_MOVING || triggered(c, G)) && send(c, theta_hat, G);
 }
@@ -173,6 +185,7 @@ void etes_controller_init(etes_controller *c)
     ETES_EACH_INPUT(i, {
         c->u[i] = c->G_sent[i] = c->push[i] = 0.0f;
     })
+    c->ticks_outside = 0u;
     c->status = ETES_WAITING;
     etes_estimator_init(&c->estimator);
 }

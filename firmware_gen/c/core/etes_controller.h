@@ -16,6 +16,7 @@ typedef struct {
     float u[ETES_INPUTS];
     float G_sent[ETES_INPUTS]; /* G(t_k) */
     float push[ETES_INPUTS];   /* the rate that each limit holds back */
+    uint16_t ticks_outside;    /* the tolerance, while parked */
     uint8_t status;            /* ETES_WAITING, ETES_MOVING, ETES_PARKED or ETES_DIVERGED */
     etes_estimator estimator;
 } etes_controller;

@@ -21,7 +21,8 @@ typedef struct {
 void etes_estimator_init(etes_estimator *estimator);
 
 /* Take this tick's y, or guess one if it is not usable. Return whether G_hat can be used. */
-bool etes_estimator_step(etes_estimator *estimator, const etes_motion *motion, float y, bool usable);
+bool etes_estimator_step(etes_estimator *estimator, const etes_motion *motion, float y,
+                         bool usable);
 
 #endif
 #endif

@@ -1,7 +1,8 @@
 #include "etes_link.h"
 
 #define CRC_SEED 0xFFFFu
-#define CRC_BEFORE_SEED 0x1E0Cu /* gives the seed after the zero that the first code byte stands for */
+/* This gives the seed after the zero that a frame's first code byte stands for. */
+#define CRC_BEFORE_SEED 0x1E0Cu
 
 ETES_INLINE uint16_t crc_with(uint16_t crc, uint8_t byte)
 {

@@ -34,7 +34,8 @@ static float sine(uint16_t angle)
 {
     const float *a = COARSE[angle / ETES_FINE_STEPS];
     const float *b = FINE[angle % ETES_FINE_STEPS];
-    return ETES_ROM_FLOAT(a[0]) * ETES_ROM_FLOAT(b[1]) + ETES_ROM_FLOAT(a[1]) * ETES_ROM_FLOAT(b[0]);
+    return ETES_ROM_FLOAT(a[0]) * ETES_ROM_FLOAT(b[1]) +
+           ETES_ROM_FLOAT(a[1]) * ETES_ROM_FLOAT(b[0]);
 }
 
 ETES_INLINE float dither(const etes_motion *m, size_t i)
@@ -48,7 +49,8 @@ static float cosine(uint16_t angle)
 {
     const float *a = COARSE[angle / ETES_FINE_STEPS];
     const float *b = FINE[angle % ETES_FINE_STEPS];
-    return ETES_ROM_FLOAT(a[1]) * ETES_ROM_FLOAT(b[1]) - ETES_ROM_FLOAT(a[0]) * ETES_ROM_FLOAT(b[0]);
+    return ETES_ROM_FLOAT(a[1]) * ETES_ROM_FLOAT(b[1]) -
+           ETES_ROM_FLOAT(a[0]) * ETES_ROM_FLOAT(b[0]);
 }
 
 ETES_INLINE float weight(const etes_motion *m, size_t i)

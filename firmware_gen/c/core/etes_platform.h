@@ -93,7 +93,7 @@ ETES_INLINE float etes_abs(float x)
 }
 
 /* With no FPU a comparison is a library call, and comparing the bits is several times quicker.
- * A NaN then counts as beyond the infinity of its sign, so bound a value on both sides to catch it. */
+ * A NaN then lies beyond the infinity of its sign: bound a value on both sides to catch it. */
 #ifdef ETES_SOFT_FLOAT
 #define ETES_WORTH_MULTIPLYING(constant) (!etes_zero(constant))
 

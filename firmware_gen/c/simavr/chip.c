@@ -13,6 +13,7 @@
 #define RISES 32u
 #define AVERAGED_CYCLES 4096u /* a fast PWM is read over several periods */
 #define QUEUE 4096u
+#define SLEEP 0x9588u /* the opcode; simavr adds the time asleep to its cycles */
 #define MILLIVOLTS_A_CODE 5u /* simavr takes whole millivolts, so AVcc is 1023 of these */
 
 /* Called as a conversion starts, with each pin's duty. It returns the ADC's code. */
@@ -137,7 +138,8 @@ static avr_cycle_count_t on_byte_time(avr_t *avr, avr_cycle_count_t when, void *
 {
     chip *c = owner;
     avr_uart_t *u = c->uart;
-    const unsigned divisor = 1u + avr_regbit_get(avr, u->ubrrl) + 256u * avr_regbit_get(avr, u->ubrrh);
+    const unsigned divisor =
+        1u + avr_regbit_get(avr, u->ubrrl) + 256u * avr_regbit_get(avr, u->ubrrh);
     uint8_t byte;
     u->cycles_per_byte = 10u * divisor * (avr_regbit_get(avr, u->u2x) ? 8u : 16u);
     if (avr_regbit_get(avr, u->rxen) && take(&c->to_chip, &byte, 1u)) {
@@ -168,8 +170,8 @@ static void connect(chip *c)
     } WIRED[PINS] = {{'B', 1}, {'B', 2}, {'B', 3}, {'D', 3}}; /* D9, D10, D11, D3 */
     for (size_t i = 0u; i < PINS; i++) {
         c->pins[i].avr = c->avr;
-        avr_irq_t *irq = avr_io_getirq(c->avr, AVR_IOCTL_IOPORT_GETIRQ(WIRED[i].port), WIRED[i].bit);
-        avr_irq_register_notify(irq, on_pin, &c->pins[i]);
+        const uint32_t port = AVR_IOCTL_IOPORT_GETIRQ(WIRED[i].port);
+        avr_irq_register_notify(avr_io_getirq(c->avr, port, WIRED[i].bit), on_pin, &c->pins[i]);
     }
     for (avr_io_t *io = c->avr->io_port; io != NULL; io = io->next) {
         if (strcmp(io->kind, "uart") == 0) {
@@ -178,7 +180,8 @@ static void connect(chip *c)
             avr_irq_register_notify(io->irq + UART_IRQ_OUTPUT, on_byte, &c->from_chip);
         } else if (strcmp(io->kind, "adc") == 0) {
             avr_irq_register_notify(io->irq + ADC_IRQ_OUT_TRIGGER, on_conversion, c);
-            avr_irq_t *result = avr_iomem_getirq(c->avr, ((avr_adc_t *)io)->r_adcl, NULL, AVR_IOMEM_IRQ_ALL);
+            const avr_io_addr_t low_byte = ((avr_adc_t *)io)->r_adcl;
+            avr_irq_t *result = avr_iomem_getirq(c->avr, low_byte, NULL, AVR_IOMEM_IRQ_ALL);
             avr_irq_register_notify(result, on_sample_read, c);
         } else if (strcmp(io->kind, "timer") == 0 && ((avr_timer_t *)io)->name == '1') {
             c->timer1 = (avr_timer_t *)io;
@@ -217,7 +220,7 @@ int chip_run_until(chip *c, uint64_t cycle)
     while (avr->cycle < cycle) {
         const uint64_t before = avr->cycle;
         const int was_running = avr->state == cpu_Running;
-        const int fell_asleep = avr->flash[avr->pc] == 0x88u && avr->flash[avr->pc + 1u] == 0x95u;
+        const int fell_asleep = avr->flash[avr->pc] + 256u * avr->flash[avr->pc + 1u] == SLEEP;
         const int state = avr_run(avr);
         if (state != cpu_Running && state != cpu_Sleeping) {
             return 0;

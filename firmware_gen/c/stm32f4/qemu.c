@@ -1,5 +1,5 @@
 /* QEMU's netduinoplus2, which has no clock tree, PWM or usable ADC. The plant is on USART1: each
- * tick it gets every input's PWM code and answers with an ADC code, 16 bits each, low byte first. */
+ * tick it gets every input's PWM code and answers with an ADC code, as little-endian 16 bits. */
 #include "board.h"
 
 const uint32_t board_counts_per_period = 2u * ETES_PWM_PERIOD; /* its SysTick runs at 168 MHz */

@@ -1,0 +1,135 @@
+"""The C core beside its references: the Python device, and the numba controller."""
+
+import math
+import random
+from dataclasses import astuple
+
+import numpy as np
+import pytest
+
+from etes.design.constants import constants_of
+from etes.hil import messages as wire
+from etes.hil.framing import encode
+from etes.runtime.controller import Controller
+from etes.runtime.plant import Plant
+
+from support.boards import board_rig, slowed_rig, wide_rig
+from support.c_core import arm, say
+from support.rigs import design_of, paper_rig
+
+MOVES = [{"at": 2.0, "optimum": [2.6, 3.9]}, {"at": 4.0, "optimum": [1.7, 4.5]}]
+ODD_FLOATS = [0.0, -0.0, 1e-45, 3e38, -3e38, math.inf, math.nan]
+
+RIGS = {
+    "paper": lambda: paper_rig(loop__mode="onboard", plant__steps=MOVES),
+    "steep": lambda: paper_rig(1.6, loop__mode="onboard", plant__steps=MOVES),
+    "rate limit": lambda: slowed_rig("onboard", plant__steps=MOVES),
+    "on limits": lambda: board_rig("onboard", inputs__lower=[1.9, 4.2], plant__steps=MOVES),
+    "long window and lag": lambda: board_rig(
+        "onboard",
+        loop__tick_hz=6000,
+        loop__plant_lag=0.002,
+        plant__lag=0.002,
+        plant__steps=MOVES,
+    ),
+    "one input": lambda: wide_rig(1, "onboard", plant__drift=[0.05]),
+    "five inputs, maximising": lambda: wide_rig(
+        5,
+        "onboard",
+        goal="maximize",
+        sensor__range=[70, 101],
+        curvature__nominal=-20 * (np.eye(5) + 0.2),
+        plant__hessian=-20 * (np.eye(5) + 0.2),
+        plant__drift=[0.02] * 5,
+    ),
+}
+
+
+def record(rig, design, lose):
+    """Six seconds of the numba loop: its samples, as float32, and its events."""
+    controller = Controller(design)
+    plant = Plant(rig.plant, len(controller.u), rig.request.loop)
+    lost = np.random.default_rng(1).random(round(6 * rig.request.loop.tick_hz)) < lose
+    if lose:
+        lost[300:320] = lost[2100:2500] = True
+    samples, events = [], []
+    for tick, is_lost in enumerate(lost):
+        y = float(np.float32(plant.measure(controller.theta, tick)))
+        samples.append(math.nan if is_lost else y)
+        if controller.step(samples[-1]):
+            events.append((tick, controller.status, controller.u))
+    return samples, events, controller.theta_hat
+
+
+@pytest.mark.parametrize("lose", [0, 0.1], ids=["whole", "lossy"])
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [
+        *((name, "c") for name in RIGS),
+        ("rate limit", "c-soft-float"),
+        ("on limits", "c-soft-float"),
+    ],
+)
+def test_on_recorded_samples_both_controllers_fire_on_the_same_ticks(make, name, kind, lose):
+    rig = RIGS[name]()
+    design = design_of(rig)
+    samples, events, theta_hat = record(rig, design, lose)
+    device, reports = make(design, kind), []
+    arm(device, design)
+    for first in range(0, len(samples), 1000):
+        device.tick(samples[first : first + 1000])
+        reports += say(device, wire.Heartbeat(0))[:-1]
+
+    assert len(events) >= 8
+    names = ("waiting", "moving", "parked")
+    assert [(r.tick, names[r.status]) for r in reports] == [event[:2] for event in events]
+    for report, (_, _, u) in zip(reports, events, strict=True):
+        assert report.u == pytest.approx(u, rel=1e-4, abs=2e-5)
+    assert device.theta_hat == pytest.approx(theta_hat, abs=2e-5)
+
+
+def random_frame(rng, device, design_hash):
+    stamp = (device.tick_number - rng.choice([-1, 0, 0, 1, 2, 50, 200])) % 2**32
+    u = tuple(
+        rng.choice(ODD_FLOATS) if rng.random() < 0.1 else rng.uniform(-3, 3)
+        for _ in range(rng.choice([2] * 12 + [0, 1, 3, 60]))
+    )
+    session, tick = rng.randrange(4), rng.choice([0, 2**31 - 9, 2**32 - 9])
+    rare = [wire.Disarm(rng.randrange(3)), wire.Pong(1, 2, 3)]
+    rare += [wire.Hello(session), wire.Arm(wire.PROTOCOL_VERSION, design_hash, session, tick)] * 6
+    common = [wire.Command(stamp, u), wire.Repeat(stamp, u), wire.Renew(stamp), wire.Heartbeat(5)]
+    frame = bytearray(encode(rng.choice(rare + 6 * common + 12 * common[:1])))
+    at = rng.randrange(len(frame))
+    match rng.randrange(16):
+        case 0:
+            frame[at] ^= 1 << rng.randrange(8)
+        case 1:
+            del frame[at]
+        case 2:
+            frame[at:at] = rng.randbytes(rng.choice([1, 3, 300]))
+    return bytes(frame)
+
+
+def flat(message):
+    return np.hstack([message.code, *astuple(message)])
+
+
+def test_both_devices_answer_a_damaged_stream_alike(make, c_device):
+    design = design_of(slowed_rig())
+    design_hash = constants_of(design).design_hash
+    reference, device = make(design, "python"), c_device(design)
+    rng, acks = random.Random(4), 0
+    for _ in range(4000):
+        data = random_frame(rng, reference, design_hash)
+        cut, y = rng.randrange(len(data)), [rng.choice(ODD_FLOATS)] * rng.choice([0, 1, 1, 3, 40])
+        reference.receive(data)
+        device.receive(data[:cut])
+        device.receive(data[cut:])
+        for value in y:
+            reference.tick(value)
+        device.tick(y)
+        for ours, theirs in zip(say(device), say(reference), strict=True):
+            assert np.allclose(flat(ours), flat(theirs), rtol=0, atol=1e-5, equal_nan=True)
+            acks += ours.kind == "ack"
+        assert np.allclose(device.theta, reference.theta, rtol=0, atol=1e-5)
+    assert acks > 300 and device.damaged > 300
