@@ -1,53 +1,100 @@
 """The live view of a run, on standard error.
 
-The loop's thread only stores records. Another thread writes, so a paused terminal blocks that
-thread alone. It holds the GIL while it formats, so it joins a few strings by hand: laying the same
-frame out with rich takes longer than a tick.
+Another process draws it. A thread would hold the GIL while it formats, and for milliseconds when
+the system preempts it there, which costs ticks at 1 kHz. A paused terminal blocks only the viewer.
 """
 
 import os
+import pickle
+import signal
+import socket
+import subprocess
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
+from typing import BinaryIO
 
 from rich.console import Console
 
-from etes.cli.output import printable
-from etes.design.result import Design
+from etes.cli.live_text import Lines, Panel
+from etes.design.request import Request
 from etes.hil.meter import RunSink
 from etes.reports.readout import Readout
+from etes.reports.relay import Outbox, Relay
 
 _FRAME_EVERY = 0.2  # seconds
-_LINE_SOONEST, _LINE_LATEST = 2.0, 60.0  # seconds; between these, a tenth of the time so far
-_BAR, _MARGIN = 24, 13  # characters
-
-_CLEAR_LINE, _CLEAR_BELOW, _UP = "\x1b[K", "\x1b[J", "\x1b[A"
-_NO_WRAP, _WRAP = "\x1b[?7l", "\x1b[?7h"
-_BOLD, _PLAIN = "\x1b[1m", "\x1b[0m"
+_NICENESS = 5
 
 
 @contextmanager
-def live_view(design: Design, duration: float | None) -> Iterator[RunSink]:
+def live_view(request: Request, duration: float | None) -> Iterator[RunSink]:
     """Yields the sink for the run's records. On leaving, every notice has been shown."""
+    ours, theirs = socket.socketpair()
+    with ours:
+        wait_for_viewer = _start_viewer(theirs)
+        outbox = Outbox(ours)
+        job = os.getpgrp() if os.name == "posix" else None
+        outbox.offer((replace(request, vertices=None), duration, job))
+        relay = Relay(outbox.offer, host_mode=request.loop.mode == "host")
+        try:
+            yield relay
+        finally:
+            outbox.close(relay.update())
+            wait_for_viewer()
+
+
+def _start_viewer(connection: socket.socket) -> Callable[[], object]:
+    """A thread stands in on Windows, and where standard error is no file, as in a notebook."""
+    # -P keeps the user's folder off the path. In a group of its own it misses Ctrl-C, and ends
+    # when the connection does.
+    command = [sys.executable, "-P", "-c", f"from {__name__} import child; child()"]
+    with connection:
+        if os.name == "posix":
+            with suppress(OSError, AttributeError):
+                screen = sys.stderr.fileno()
+                return subprocess.Popen(
+                    command,
+                    stdin=connection.fileno(),
+                    stdout=screen,
+                    stderr=screen,
+                    process_group=0,
+                ).wait
+        thread = threading.Thread(target=_show, args=[connection.makefile("rb")], daemon=True)
+        thread.start()
+        return thread.join
+
+
+def child() -> None:
+    signal.signal(signal.SIGTTOU, signal.SIG_IGN)  # its group is never the terminal's own
+    os.nice(_NICENESS)
+    _show(sys.stdin.buffer)
+
+
+def _show(source: BinaryIO) -> None:
+    """Updates are read on a thread of their own, so a paused terminal resumes with the present."""
+    try:
+        request, duration, job = pickle.load(source)
+    except EOFError:
+        return
+    readout, ended = Readout(request), threading.Event()
     console = Console(stderr=True)
     terminal = console.file.isatty() and not (console.is_dumb_terminal or console.legacy_windows)
-    readout = Readout(design)
-    view = Panel(readout, duration) if terminal else Lines(readout)
-    done = threading.Event()
+    view = Panel(readout, duration, job) if terminal else Lines(readout)
 
-    def keep_showing() -> None:
-        while not done.wait(_FRAME_EVERY):
-            _write(view.update())
-        _write(view.finish())
+    def keep_reading() -> None:
+        try:
+            with source, suppress(EOFError, OSError, pickle.UnpicklingError):
+                while True:
+                    readout.take(pickle.load(source))
+        finally:
+            ended.set()
 
-    thread = threading.Thread(target=keep_showing, name="live view", daemon=True)
-    thread.start()
-    try:
-        yield readout.store
-    finally:
-        done.set()
-        thread.join()
+    threading.Thread(target=keep_reading, daemon=True).start()
+    while not ended.wait(_FRAME_EVERY):
+        _write(view.update())
+    _write(view.finish())
 
 
 def _write(text: str) -> None:
@@ -55,116 +102,3 @@ def _write(text: str) -> None:
         with suppress(OSError, ValueError):  # a closed terminal must not stop a run
             sys.stderr.write(text)
             sys.stderr.flush()
-
-
-class _View:
-    def __init__(self, readout: Readout) -> None:
-        self._readout = readout
-        self._labels = [
-            (" ".join(printable(name).split()), " ".join(["", *printable(unit).split()]))
-            for name, unit in zip(readout.inputs.names, readout.inputs.units, strict=True)
-        ]
-
-    def _places(self) -> list[str]:
-        entries = zip(self._labels, self._readout.theta_hat(), strict=True)
-        return [f"{name} = {value:.6g}{unit}" for (name, unit), value in entries]
-
-    def _notices(self) -> str:
-        waiting, tick_hz = self._readout.notices, self._readout.tick_hz
-        notices = (waiting.popleft() for _ in range(len(waiting)))
-        return "".join(f"{n.tick / tick_hz:.3f} s: {printable(n.message)}\n" for n in notices)
-
-
-class Lines(_View):
-    """For a file or a pipe: notices at once, and a line of state ever less often."""
-
-    def __init__(self, readout: Readout) -> None:
-        super().__init__(readout)
-        self._began: float | None = None
-        self._due = _LINE_SOONEST
-
-    def update(self) -> str:
-        readout, text, now = self._readout, self._notices(), self._readout.clock()
-        if readout.hold is None:
-            return text
-        self._began = now if self._began is None else self._began
-        health, elapsed = readout.health(), now - self._began
-        if elapsed < self._due:
-            return text
-        self._due = elapsed + min(max(elapsed / 10, _LINE_SOONEST), _LINE_LATEST)
-        events, sent, received = readout.rates()
-        return (
-            f"{text}{readout.seconds:.1f} s: {readout.state}; {', '.join(self._places())}; "
-            f"y = {readout.y()}; events {readout.events:,}, now {events}; to device {sent}; "
-            f"from device {received}; link {health}\n"
-        )
-
-    def finish(self) -> str:
-        return self._notices()
-
-
-class Panel(_View):
-    """For a terminal: redrawn in place, with notices scrolling away above it.
-
-    The cursor rests on an empty line above the panel. So whatever else prints, such as the user's
-    sensor function, is not drawn over, and a killed run leaves no terminal mode to restore.
-    """
-
-    def __init__(self, readout: Readout, duration: float | None) -> None:
-        super().__init__(readout)
-        self._duration = duration
-
-    def update(self) -> str:
-        if _in_background():
-            return self._notices()
-        width, height = _terminal_size()
-        rows = self._rows(width - _MARGIN - 1)[: max(height - 1, 0)]
-        body = "".join(
-            f"\n{_CLEAR_LINE}{_BOLD}{label:{_MARGIN}}{_PLAIN}{text[: max(width - _MARGIN, 0)]}"
-            for label, text in rows
-        )
-        above = self.finish() if self._readout.notices else ""
-        return f"{above}{_NO_WRAP}{body}{_CLEAR_BELOW}{_WRAP}\r{_UP * len(rows)}"
-
-    def finish(self) -> str:
-        return ("" if _in_background() else f"\r{_CLEAR_BELOW}") + self._notices()
-
-    def _rows(self, width: int) -> list[tuple[str, str]]:
-        readout = self._readout
-        events, sent, received = readout.rates()
-        progress = f"{readout.seconds:.1f} s, until Ctrl-C"
-        if self._duration and self._duration > 0:
-            filled = int(_BAR * min(readout.seconds / self._duration, 1.0))
-            bar = "#" * filled + "-" * (_BAR - filled)
-            progress = f"[{bar}] {readout.seconds:.1f} of {self._duration:g} s"
-        # Columns are sized for the widest number, so that the panel's height never changes.
-        column = max(len(name) + len(unit) for name, unit in self._labels) + 17
-        cells, across = [place.ljust(column) for place in self._places()], max(width // column, 1)
-        return [
-            ("time", progress),
-            ("state", readout.state),
-            ("link", readout.health()),
-            ("events", f"{readout.events:,}, now {events}"),
-            ("to device", sent),
-            ("from device", received),
-            ("y", readout.y()),
-            *(
-                ("" if first else "estimate", "".join(cells[first : first + across]).rstrip())
-                for first in range(0, len(cells), across)
-            ),
-        ]
-
-
-def _terminal_size() -> tuple[int, int]:
-    with suppress(OSError, ValueError):
-        width, height = os.get_terminal_size(sys.stderr.fileno())
-        if width and height:
-            return width, height
-    return 80, 24
-
-
-def _in_background() -> bool:
-    """A job in the background must not draw over the shell's prompt."""
-    with suppress(AttributeError, OSError, ValueError):
-        return os.tcgetpgrp(sys.stderr.fileno()) != os.getpgrp()
-    return False

@@ -57,7 +57,7 @@ def run_and_show(
     from etes.cli.tables import run_parts
 
     def watched_run() -> object:
-        with live_view(design, duration) as sink:
+        with live_view(rig.request, duration) as sink:
             return running.run(
                 rig, port, duration, design=design, sink=sink, stopped=stopped, **options
             )

@@ -1,33 +1,32 @@
-"""The state of a run as it goes: stored by the loop's thread, and put into words by another."""
+"""The state of a run as it goes: from a relay's updates, and in words."""
 
 import math
 import time
 from collections import deque
 from collections.abc import Callable
 
-from etes.design.result import Design
+from etes.design.request import Request
 from etes.hil.meter import RunRecord, Traffic
+from etes.reports.relay import MOST_NOTICES, Update
 from etes.reports.trace import LINK_LOST
 from etes.runtime.records import Event, Hold, Notice, Samples, Start
 
 _RECENT = 9  # records of the counters: two seconds
-_MOST_NOTICES = 1000  # that wait for a paused terminal; the log has them all
 _STALE = 1.0  # seconds with no progress, beyond two frames of samples
 # A controller that waits for samples and then finds itself at the optimum parks with no event.
 _AT_REST = "at rest"
 
 
 class Readout:
-    """`store` only assigns and appends, so no lock is needed and the loop never waits."""
+    """`take` only assigns and appends, so another thread may read without a lock."""
 
-    def __init__(self, design: Design, clock: Callable[[], float] = time.monotonic) -> None:
+    def __init__(self, request: Request, clock: Callable[[], float] = time.monotonic) -> None:
         self.clock = clock
-        request = design.request
         self.inputs, self.tick_hz = request.inputs, request.loop.tick_hz
         self._stale_after = _STALE + 2 * (request.link.batch + 1) / self.tick_hz
         self.state = "connecting"
         self.events = 0
-        self.notices: deque[Notice] = deque(maxlen=_MOST_NOTICES)
+        self.notices: deque[Notice] = deque(maxlen=MOST_NOTICES)
         self.hold: Hold | None = None
         self._samples: Samples | None = None
         self._recent: deque[tuple[Traffic, int, float]] = deque(maxlen=_RECENT)
@@ -35,7 +34,12 @@ class Readout:
         self._tick = 0
         self._progress = (-1, 0.0)  # a tick, and when it was first seen
 
-    def store(self, record: RunRecord) -> None:
+    def take(self, update: Update) -> None:
+        moment, self.events, records = update
+        for record in records:
+            self._store(record, moment)
+
+    def _store(self, record: RunRecord, moment: float) -> None:
         if isinstance(record, Samples):
             self._tick = record.tick + len(record.y)
             if len(record.y):
@@ -43,11 +47,10 @@ class Readout:
         elif isinstance(record, Hold):
             self.hold = record
         elif isinstance(record, Event):
-            self.events += 1
             self.state = _AT_REST if record.status == "waiting" else record.status
         elif isinstance(record, Traffic):
             self._tick = record.tick
-            self._recent.append((record, self.events, self.clock()))
+            self._recent.append((record, self.events, moment))
             if record.latencies:
                 self._latency = record.latencies[-1]
         elif isinstance(record, Start):

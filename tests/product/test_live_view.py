@@ -1,25 +1,34 @@
-import io
-import sys
+import os
+import pickle
+import pty
+import select
+import socket
+import termios
 import threading
+from contextlib import redirect_stderr, suppress
 
 import numpy as np
 import pytest
 
-from etes.cli import live
-from etes.cli.live import Lines, Panel, live_view
+from etes.cli import live_text
+from etes.cli.live import live_view
+from etes.cli.live_text import Lines, Panel
+from etes.hil.meter import Traffic
 from etes.reports.readout import Readout
-from etes.runtime.records import Notice, Start
+from etes.reports.relay import Outbox, Relay
+from etes.runtime.records import Notice, Samples, Start
 
 from support.bench import Bench
 from support.cli import etes
-from support.rigs import design_of, paper_rig, write_rig
+from support.rigs import paper_rig, write_rig
 
 
 def watched(rig=None, duration=None, **options):
     """A run in virtual time, and its readout on the same clock."""
     rig = rig or paper_rig()
-    readout = Readout(design_of(rig), clock=lambda: bench.now)
-    bench = Bench(rig, duration, sink=readout.store, **options)
+    readout = Readout(rig.request, clock=lambda: bench.now)
+    relay = Relay(lambda update: not readout.take(update), host_mode=False, clock=readout.clock)
+    bench = Bench(rig, duration, sink=relay, **options)
     return bench, readout
 
 
@@ -33,7 +42,7 @@ def shown(bench, view, until):
 
 def test_the_panel_shows_state_estimate_rates_and_health():
     bench, readout = watched(paper_rig(inputs__names=["x", "z"], inputs__units=["V", "A"]), 10)
-    bench.run(5.0)
+    bench.run(5.1)
     frame = Panel(readout, 10).update()
     x, z = bench.device.theta_hat
     for expected in ("parked", f"x = {x:.6g} V", f"z = {z:.6g} A", "5.0 of 10 s", "ok, latency"):
@@ -64,7 +73,7 @@ def test_the_panel_fits_a_small_terminal_and_names_cannot_drive_it(monkeypatch):
     frame = Panel(readout, None).update()
     assert "?]0;owned? =" in frame
     assert "two lines =" in frame
-    monkeypatch.setattr(live, "_terminal_size", lambda: (30, 5))
+    monkeypatch.setattr(live_text, "_terminal_size", lambda: (30, 5))
     frame = Panel(readout, None).update()
     assert frame.count("\n") == frame.count("\x1b[A") == 4
 
@@ -76,45 +85,63 @@ def test_plain_lines_have_no_escapes_and_thin_out():
     assert all(line.isprintable() and "parked; theta_1 = " in line for line in lines)
 
 
-class PausedTerminal(io.StringIO):
-    def __init__(self):
-        super().__init__()
-        self.blocked, self.resumed, self.writers = threading.Event(), threading.Event(), set()
-
-    def isatty(self):
-        return True
-
-    def write(self, text):
-        self.writers.add(threading.current_thread())
-        self.blocked.set()
-        assert self.resumed.wait(60)
-        return super().write(text)
-
-
 def test_a_paused_terminal_stops_neither_the_loop_nor_its_notices(monkeypatch):
-    rig, terminal = paper_rig(), PausedTerminal()
-    design = design_of(rig)
+    rig, (screen, side) = paper_rig(), pty.openpty()
     monkeypatch.setenv("TERM", "xterm")
-    monkeypatch.setattr(sys, "stderr", terminal)
-    with live_view(design, 2.0) as sink:
-        assert terminal.blocked.wait(60)
+    with (
+        os.fdopen(side, "w") as terminal,
+        redirect_stderr(terminal),
+        live_view(rig.request, 2) as sink,
+    ):
+        assert select.select([screen], [], [], 60)[0]
+        termios.tcflow(side, termios.TCOOFF)
         result = Bench(rig, 2.0, sink=sink, reset_at=0.5, reconnect=True).finish()
-        terminal.resumed.set()
+        termios.tcflow(side, termios.TCOON)
+    text = b""
+    with os.fdopen(screen, "rb", buffering=0) as reader, suppress(OSError):
+        while data := reader.read(4096):
+            text += data
     assert result.status == "parked"
-    assert threading.current_thread() not in terminal.writers
-    assert "\x1b[" in terminal.getvalue()
-    assert terminal.getvalue().count("the device restarted") == 1
+    assert b"connecting" in text
+    assert text.count(b"the device restarted") == 1
 
 
-def test_a_closed_terminal_raises_nothing(monkeypatch):
-    design, stream, failures = design_of(paper_rig()), io.StringIO(), []
-    monkeypatch.setattr(sys, "stderr", stream)
-    monkeypatch.setattr(threading, "excepthook", failures.append)
-    with live_view(design, None) as sink:
-        stream.close()
-        sink(Start(0, 0, np.zeros(2)))
-        sink(Notice(0, "latency", "slow"))
-    assert not failures
+def test_a_viewer_that_does_not_read_holds_up_nothing_and_later_gets_the_notices():
+    ours, theirs = socket.socketpair()
+    with ours, theirs, theirs.makefile("rb") as source:
+        outbox = Outbox(ours)
+        relay = Relay(outbox.offer, host_mode=False)
+        for tick in range(5000):
+            relay(Samples(tick, np.zeros(100)))
+            relay(Traffic(tick, {}, {}, {}, {}))
+            if tick % 100 == 0:
+                relay(Notice(tick, "latency", "slow"))
+        assert not outbox.offer(None)
+        assert len(relay.update()[2]) <= 52
+        threading.Thread(target=outbox.close, args=[relay.update()]).start()
+        readout = Readout(paper_rig().request)
+        while source.peek(1):
+            readout.take(pickle.load(source))
+    assert [notice.tick for notice in readout.notices] == list(range(0, 5000, 100))
+    assert readout.seconds == 4.999
+
+
+def test_in_host_mode_updates_follow_a_reading():
+    updates = []
+    relay = Relay(lambda update: not updates.append(update[2]), host_mode=True)
+    Bench(paper_rig(loop__mode="host"), 2.0, sink=relay).finish()
+    assert len(updates) >= 8
+    assert {type(records[-1]) for records in updates} == {Start, Samples}
+
+
+def test_a_viewer_that_has_gone_raises_nothing():
+    ours, theirs = socket.socketpair()
+    theirs.close()
+    with ours:
+        outbox = Outbox(ours)
+        relay = Relay(outbox.offer, host_mode=False)
+        assert Bench(paper_rig(), 1.5, sink=relay).finish().status == "parked"
+        outbox.close(relay.update())
 
 
 def test_a_run_tells_of_faults_on_standard_error_alone(tmp_path):

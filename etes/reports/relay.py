@@ -1,0 +1,77 @@
+"""The loop's end of the live view. It never waits, and starts no thread to contend for the GIL."""
+
+import pickle
+import socket
+import time
+from collections.abc import Callable
+from contextlib import suppress
+
+from etes.hil.meter import RunRecord, Traffic
+from etes.runtime.records import Event, Notice, Samples, Start
+
+MOST_NOTICES = 1000  # that wait to be shown; the log has them all
+
+# When it was made, the events so far, and the records since the last one.
+Update = tuple[float, int, list[RunRecord]]
+
+
+class Outbox:
+    """Pickles into a socket that only this program and its viewer hold."""
+
+    def __init__(self, connection: socket.socket) -> None:
+        connection.setblocking(False)
+        self._connection, self._unsent = connection, b""
+
+    def offer(self, message: object) -> bool:
+        """Return whether it is taken, which it is unless the viewer has stopped reading."""
+        self._push()
+        if self._unsent:
+            return False
+        self._unsent = pickle.dumps(message)
+        self._push()
+        return True
+
+    def close(self, last: object) -> None:
+        """The loop has ended, so this may wait."""
+        with suppress(OSError):
+            self._connection.setblocking(True)
+            self._connection.sendall(self._unsent + pickle.dumps(last))
+            self._connection.shutdown(socket.SHUT_WR)
+
+    def _push(self) -> None:
+        if self._unsent:
+            with suppress(OSError):  # full, or the viewer is gone
+                self._unsent = self._unsent[self._connection.send(self._unsent) :]
+
+
+class Relay:
+    """A sink that keeps every notice and the newest record of each other kind, and offers them
+    whenever the link's counters are recorded: four times a second."""
+
+    def __init__(
+        self,
+        offer: Callable[[Update], bool],
+        *,
+        host_mode: bool,
+        clock: Callable[[], float] = time.monotonic,
+    ) -> None:
+        self._offer, self._clock = offer, clock
+        # Just after its own reading, the host has most of a tick to spare.
+        self._occasion = Samples if host_mode else Traffic
+        self._kept: dict[object, RunRecord] = {}
+        self._events, self._due = 0, False
+
+    def __call__(self, record: RunRecord) -> None:
+        kind = type(record)
+        key = id(record) if kind is Notice and len(self._kept) < MOST_NOTICES else kind
+        self._kept.pop(key, None)  # so that they stay in the order in which they came
+        self._kept[key] = record
+        self._events += kind is Event
+        self._due |= kind is Traffic
+        if kind is Notice or kind is Start or (self._due and kind is self._occasion):
+            self._due = False
+            if self._offer(self.update()):
+                self._kept.clear()
+
+    def update(self) -> Update:
+        return self._clock(), self._events, list(self._kept.values())
