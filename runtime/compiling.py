@@ -2,13 +2,16 @@
 
 import hashlib
 from collections.abc import Callable
+from functools import cache, partial
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Result = TypeVar("Result")
 
 # A numpy record, which compiled code reads as a C struct: `s.theta_hat[i]`.
 Record = Any
@@ -30,16 +33,27 @@ def compiled(function: Function) -> Function:
         return cast(Function, numba.njit(**_OPTIONS)(function))
 
 
-def entry(function: Function, *example: Any) -> Function:
-    """Compile now for arguments like these, and return the machine code's own entry point.
+def entry(function: Callable[..., Result], *example: Any) -> Callable[..., Result]:
+    """Compile now for arguments like these, and bind the records, which come first.
 
-    It skips numba's dispatch, which costs more than a tick, and with it the check of the
-    arguments: arrays must be contiguous float64, and records of the example's type.
+    The result goes straight to the machine code. That skips numba's dispatch, which costs more
+    than a tick, and with it the check of the arguments: arrays must be contiguous float64.
     """
-    signature = tuple(numba.typeof(argument) for argument in example)
-    return cast(Function, cast(Any, function).compile(signature))
+    records = [argument for argument in example if isinstance(argument, np.void)]
+    types = [_numba_type(record.dtype) for record in records]
+    types += [numba.typeof(argument) for argument in example[len(records) :]]
+    # numba reads a record's `.data`, for which numpy describes every field anew, in about 10 µs.
+    # A stand-in keeps that answer.
+    stand_ins = (SimpleNamespace(data=record.data) for record in records)
+    return partial(cast(Any, function).compile(tuple(types)), *stand_ins)
 
 
+@cache
+def _numba_type(dtype: np.dtype[np.void]) -> Any:
+    return numba.from_dtype(dtype)
+
+
+@cache
 def _sources_digest() -> str:
     digest = hashlib.sha256()
     for source in sorted(Path(__file__).parent.glob("*.py")):

@@ -1,7 +1,6 @@
 """The controller, for those who own their loop."""
 
 from collections.abc import Callable
-from functools import partial
 
 from etes.design.arrays import Array
 from etes.design.result import Design
@@ -23,11 +22,10 @@ class KernelView:
         self.design = design
         self._state = s = new_state(design)
         s.send_every, s.parking = send_every, parking
-        n = len(design.request.inputs)
-        self._theta: Array = s.theta[:n]
-        self._theta_hat: Array = s.theta_hat[:n]
-        self._u: Array = s.u[:n]
-        self._gradient: Array = s.G_hat[:n]
+        self._theta: Array = s.theta
+        self._theta_hat: Array = s.theta_hat
+        self._u: Array = s.u
+        self._gradient: Array = s.G_hat
 
     @property
     def theta(self) -> Array:
@@ -86,4 +84,4 @@ class Controller(KernelView):
 
     def __init__(self, design: Design) -> None:
         super().__init__(design)
-        self.step = partial(entry(kernel.step, self._state, 0.0), self._state)
+        self.step = entry(kernel.step, self._state, 0.0)

@@ -11,7 +11,7 @@ STALE = 6
 def raw(s: Record, y: float, usable: bool) -> bool:
     """The paper's Ĝ = M(t)·y."""
     if usable:
-        for i in range(s.inputs):
+        for i in range(len(s.u)):
             s.G_hat[i] = demodulation(s, i) * y
     return bool(s.missed_in_a_row <= s.patience)
 
@@ -35,13 +35,13 @@ def period(s: Record, y: float, usable: bool) -> bool:
     # afresh each window, replaces it before rounding can build up.
     if s.phase == 0:
         s.reference = y
-    slide, fresh = (y - previous) / s.window, (y - s.reference) / s.window
-    for i in range(s.inputs):
+    slide, fresh = (y - previous) * s.share, (y - s.reference) * s.share
+    for i in range(len(s.u)):
         M = demodulation(s, i)
         s.G_hat[i] += M * slide
         s.fresh_sum[i] += M * fresh
     if s.phase == s.window - 1:
-        for i in range(s.inputs):
+        for i in range(len(s.u)):
             s.G_hat[i], s.fresh_sum[i] = s.fresh_sum[i], 0.0
 
     s.warm_up = max(s.warm_up - 1, 0)

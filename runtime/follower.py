@@ -54,7 +54,7 @@ class Follower(KernelView):
             events = self._through_holds(np.full(min(gap, self._longest_gap), np.nan))
             if (skipped := samples.tick - self._next_tick) > 0:
                 self._state.unusable += skipped
-                self._jump(samples.tick, (self._state.phase + skipped) % self._state.window)
+                self._jump(samples.tick, (int(self._state.phase) + skipped) % self._state.window)
         y = np.array(samples.y[max(-gap, 0) :], dtype=np.float64)
         if self._needs_theta and not samples.placed:
             y[:] = np.nan
@@ -69,9 +69,9 @@ class Follower(KernelView):
         self._next_tick = tick
 
     def _take(self, hold: Hold) -> None:
-        s, n = self._state, len(hold.u)
+        s = self._state
         s.hold_tick, s.hold_until = hold.tick, hold.until
-        s.hold_theta[:n], s.hold_u[:n] = hold.theta_hat, hold.u
+        s.hold_theta[:], s.hold_u[:] = hold.theta_hat, hold.u
 
     def _through_holds(self, y: Array) -> list[Event]:
         events = []
@@ -84,9 +84,9 @@ class Follower(KernelView):
 
     def _run(self, y: Array) -> list[Event]:
         events = []
-        index = self._follow(self._state, y, 0)
+        index = self._follow(y, 0)
         while index >= 0:
             events.append(Event(self._next_tick + index, self.u, self.status))
-            index = self._follow(self._state, y, index + 1)
+            index = self._follow(y, index + 1)
         self._next_tick += len(y)
         return events

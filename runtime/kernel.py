@@ -34,8 +34,8 @@ def close_loop(s: Record, y: float) -> bool:
     """A tick with no link: a new u acts at once, and is held until the next."""
     event = control(s, y)
     if event:
-        s.hold_tick, s.hold_until = s.tick, FOREVER
-        for i in range(s.inputs):
+        s.hold_tick, s.hold_until = s.tick, FOREVER if s.status == MOVING else s.tick
+        for i in range(len(s.u)):
             s.hold_theta[i], s.hold_u[i] = s.theta_hat[i], s.u[i]
     advance(s)
     return event

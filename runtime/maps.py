@@ -1,9 +1,11 @@
 """The built-in maps and the sensor that reads them, compiled. The controller never sees these."""
 
 import math
+from functools import cache
+
+import numpy as np
 
 from etes.design.arrays import Array
-from etes.design.limits import MAX_INPUTS
 from etes.runtime.compiling import Record, compiled, inlined, record_type
 
 QUADRATIC, FIBRE, PV = range(3)
@@ -17,25 +19,19 @@ SERIES_RESISTANCE = 1.066023  # Ω
 SHUNT_RESISTANCE = 381.254425  # Ω
 THERMAL_VOLTAGE = 2.635926  # V, times the ideality factor and the cells in series
 
-PLANT = record_type(
-    [
-        ("model", "i8"),
-        ("inputs", "i8"),
-        ("value", "f8"),
-        ("width", "f8"),
-        ("irradiance", "f8"),
-        ("optimum", "f8", (MAX_INPUTS,)),
-        ("drift", "f8", (MAX_INPUTS,)),
-        ("offset", "f8", (MAX_INPUTS,)),
-        ("hessian", "f8", (MAX_INPUTS, MAX_INPUTS)),
-        ("pole", "f8"),
-        ("settled", "i8"),
-        ("lagged", "f8"),
-        ("resolution", "f8"),
-        ("low", "f8"),
-        ("high", "f8"),
-    ]
-)
+
+@cache
+def plant_type(inputs: int) -> np.dtype[np.void]:
+    reals = ("value", "width", "irradiance", "pole", "lagged", "resolution", "low", "high")
+    return record_type(
+        [
+            ("model", "i8"),
+            ("settled", "i8"),  # whether `lagged` has a value yet
+            *((name, "f8") for name in reals),
+            *((name, "f8", (inputs,)) for name in ("optimum", "drift", "offset")),
+            ("hessian", "f8", (inputs, inputs)),
+        ]
+    )
 
 
 @inlined
@@ -58,15 +54,15 @@ def _pv_power(volts: float, irradiance: float) -> float:
 def evaluate(p: Record, theta: Array, t: float) -> float:
     if p.model == PV:
         return _pv_power(theta[0], p.irradiance)
-    for i in range(p.inputs):
+    for i in range(len(p.offset)):
         p.offset[i] = theta[i] - p.optimum[i] - p.drift[i] * t
     total = 0.0
     if p.model == FIBRE:
-        for i in range(p.inputs):
+        for i in range(len(p.offset)):
             total += p.offset[i] ** 2
         return float(p.value * math.exp(-total / p.width**2))
-    for i in range(p.inputs):
-        for j in range(p.inputs):
+    for i in range(len(p.offset)):
+        for j in range(len(p.offset)):
             total += p.offset[i] * p.hessian[i, j] * p.offset[j]
     return float(p.value + 0.5 * total)
 

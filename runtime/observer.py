@@ -82,7 +82,7 @@ def _clear_block(s: Record) -> None:
 @inlined
 def _lag_regressor(s: Record) -> None:
     """Pass (1, d, ½·d·dᵀ) through the plant's lag, and note how far θ̂ is from the anchor."""
-    n, gain = s.inputs, 1.0 - s.pole
+    n, gain = len(s.u), 1.0 - s.pole
     for i in range(n):
         s.d[i] = (s.theta[i] - s.anchor[i]) / s.amplitude[i]
         s.moved[i] = (s.theta_hat[i] - s.anchor[i]) / s.amplitude[i]
@@ -100,14 +100,14 @@ def _gradient(s: Record) -> None:
     for j in range(s.terms):
         s.scratch[j] = s.fit[j]
     _carry(s, s.scratch)
-    for i in range(s.inputs):
+    for i in range(len(s.u)):
         s.G_hat[i] = s.scratch[1 + i] / s.amplitude[i]
 
 
 @inlined
 def _carry(s: Record, quadratic: Array) -> None:
     """Rewrite a quadratic's c and g for an anchor that is `s.moved` further on."""
-    n = s.inputs
+    n = len(s.u)
     for i in range(n):
         quadratic[0] += 0.5 * quadratic[1 + i] * s.moved[i]
     term = 1 + n
@@ -125,7 +125,7 @@ def _carry(s: Record, quadratic: Array) -> None:
 @inlined
 def _follow(s: Record) -> None:
     """Put the anchor at θ̂, and the lagged regressor in its terms."""
-    n, term = s.inputs, 1 + s.inputs
+    n, term = len(s.u), 1 + len(s.u)
     for i in range(n):
         for j in range(i, n):
             cross = s.moved[i] * s.lagged[1 + j] + s.moved[j] * s.lagged[1 + i]
@@ -139,11 +139,11 @@ def _follow(s: Record) -> None:
 @inlined
 def _end_block(s: Record) -> None:
     travel = rise = 0.0
-    for i in range(s.inputs):
+    for i in range(len(s.u)):
         travel = max(travel, abs(s.moved[i]))
         rise += s.fit[1 + i] * s.moved[i]
     if travel > 0.0:
-        for j in range(1 + s.inputs, s.terms):
+        for j in range(1 + len(s.u), s.terms):
             kalman.loosen(s, j, s.bend_variance[j] * travel)
     if s.block_samples:
         _learn(s, rise * s.timing_doubt / s.block_ticks)
@@ -206,8 +206,8 @@ def _is_sure(s: Record) -> bool:
 def _in_tolerances(s: Record, quadratic: Array) -> float:
     """The squared distance to the optimum that a quadratic's g stands for."""
     total = 0.0
-    for i in range(s.inputs):
-        for j in range(s.inputs):
+    for i in range(len(s.u)):
+        for j in range(len(s.u)):
             Q = s.Q_park[i, j] / (s.amplitude[i] * s.amplitude[j])
             total += quadratic[1 + i] * Q * quadratic[1 + j]
     return total

@@ -95,7 +95,7 @@ def hessian_of(s: Record) -> tuple[Array, Array] | None:
     """The estimate, and matrices whose sum with standard normal weights is its error."""
     if "fit" not in s.dtype.names or s["unsettled"] or not s["sure"]:
         return None
-    n = int(s["inputs"])
+    n = len(s["u"])
     part, amplitude = slice(1 + n, s["terms"]), s["amplitude"][:n]
     entries = np.vstack([s["fit"][part], np.sqrt(s["D"][part, None]) * s["U"][part, part]])
     matrices = entries[:, triangle_places(n)] / np.outer(amplitude, amplitude)

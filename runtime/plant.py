@@ -56,18 +56,18 @@ class Plant:
         from etes.runtime.compiling import entry, new_record
 
         self.spec = spec
-        self._inputs, self._tick_hz = inputs, loop.tick_hz
+        self._tick_hz = loop.tick_hz
         self._random = np.random.default_rng(spec.seed)
         self._noise: list[float] = []
         self._steps = deque(sorted(spec.steps, key=lambda step: step.at))
-        self.record: Record = new_record(maps.PLANT)
+        self.record: Record = new_record(maps.plant_type(inputs))
         p = self.record
-        p.model, p.inputs, p.width = maps.MODELS[spec.model], inputs, spec.width
+        p.model, p.width = maps.MODELS[spec.model], spec.width
         self._change(PlantStep(0.0, spec.optimum, spec.value, spec.irradiance))
         if spec.hessian is not None:
-            p.hessian[:inputs, :inputs] = spec.hessian
+            p.hessian[:] = spec.hessian
         if spec.drift is not None:
-            p.drift[:inputs] = spec.drift
+            p.drift[:] = spec.drift
         p.pole, p.resolution = lag_pole(spec.lag, loop.tick_hz), spec.resolution
         p.low, p.high = loop.sensor_range or (-math.inf, math.inf)
         self._theta = np.zeros(inputs)
@@ -80,11 +80,15 @@ class Plant:
             self.steady_until(tick)
         if not self._noise:
             self._noise = self.noise(_NOISE_BLOCK)[::-1].tolist()
-        t, noise = tick / self._tick_hz, self._noise.pop()
+        return self.reading(theta, tick, self._noise.pop())
+
+    def reading(self, theta: Array | list[float], tick: int, noise: float) -> float:
+        """For a caller that draws the noise and makes the steps itself."""
+        t = tick / self._tick_hz
         if self.spec.function is not None:
-            return self._sense(self.record, self.spec.function(np.array(theta), t), noise)
+            return self._sense(self.spec.function(np.array(theta), t), noise)
         self._theta[:] = theta
-        return self._measure(self.record, self._theta, t, noise)
+        return self._measure(self._theta, t, noise)
 
     def noise(self, count: int) -> Array:
         if not self.spec.noise:
@@ -99,7 +103,7 @@ class Plant:
 
     def _change(self, step: PlantStep) -> None:
         if step.optimum is not None:
-            self.record.optimum[: self._inputs] = step.optimum
+            self.record.optimum[:] = step.optimum
         if step.value is not None:
             self.record.value = step.value
         if step.irradiance is not None:

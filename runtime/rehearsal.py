@@ -158,7 +158,7 @@ def _simulate(design: Design, case: _Case, ticks: int) -> tuple[Record, int, boo
     while s.tick < ticks and s.status != DIVERGED and events < MOST_EVENTS:
         resting = s.status == PARKED and not in_flight
         last = in_flight[0][0] if in_flight else int(s.tick) + quiet
-        if until_event(s, p, last):
+        if until_event(last):
             events += 1
             in_flight.append((int(s.tick) + delay, s.u.copy()))
         elif resting:

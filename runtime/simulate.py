@@ -41,28 +41,27 @@ def _until_event(s: Record, p: Record, noise: Array, y: Array, first: int) -> in
 
 
 class _Simulation(KernelView):
-    _loop: Callable[..., int] | None = None
-
     def run(self, spec: PlantSpec, ticks: int, sink: Sink | None) -> Outcome:
         request = self.design.request
         plant = Plant(spec, len(request.inputs), request.loop)
         watch = HessianWatch(self.design, self._state, sink)
+        until_event = self._loop(plant)
         event_ticks: list[int] = []
         if sink:
             sink(Start(0, 0, self.theta_hat))
         while (first := self.tick) < ticks and self.status != "diverged":
             last = min(first + _BLOCK, ticks, plant.steady_until(first), watch.due)
             y = np.empty(int(last) - first)
-            until_event = self._built_in(plant, y) if spec.function is None else self._own(plant, y)
+            noise = plant.noise(len(y))
             events = []
-            index = until_event(0)
+            index = until_event(noise, y, 0)
             while index >= 0:
                 event_ticks.append(first + index)
                 if sink:
-                    theta_hat = self._state["hold_theta"][: len(request.inputs)].copy()
+                    theta_hat = self._state["hold_theta"].copy()
                     sink(Hold(first + index, theta_hat, self.u, FOREVER))
                     events.append(Event(first + index, self.u, self.status))
-                index = -1 if self.status == "diverged" else until_event(index + 1)
+                index = -1 if self.status == "diverged" else until_event(noise, y, index + 1)
             if sink:
                 sink(Samples(first, y[: self.tick - first]))
                 for event in events:
@@ -79,21 +78,17 @@ class _Simulation(KernelView):
             warnings=sample_warnings(self.unusable_samples, self.tick) + watch.warnings,
         )
 
-    def _built_in(self, plant: Plant, y: Array) -> Callable[[int], int]:
-        arguments = (self._state, plant.record, plant.noise(len(y)), y)
-        # Typing the records takes milliseconds, which is longer than a block does.
-        loop = self._loop = self._loop or entry(_until_event, *arguments, 0)
-        return lambda first: loop(*arguments, first)
+    def _loop(self, plant: Plant) -> Callable[[Array, Array, int], int]:
+        """`_until_event`, or the same loop in Python around a function that numba cannot call."""
+        if plant.spec.function is None:
+            return entry(_until_event, self._state, plant.record, np.zeros(1), np.zeros(1), 0)
+        step = entry(kernel.step, self._state, 0.0)
 
-    def _own(self, plant: Plant, y: Array) -> Callable[[int], int]:
-        """The same loop around a function that numba cannot call."""
-        s, tick = self._state, self.tick
-        step = self._loop = self._loop or entry(kernel.step, s, 0.0)
-
-        def until_event(first: int) -> int:
+        def until_event(noise: Array, y: Array, first: int) -> int:
+            tick = self.tick - first
             for k in range(first, len(y)):
-                y[k] = sample = plant.measure(self._theta, tick + k)
-                if step(s, sample):
+                y[k] = sample = plant.reading(self._theta, tick + k, noise[k])
+                if step(sample):
                     return k
             return -1
 

@@ -1,11 +1,12 @@
 """The controller's constants and state, laid out as one record so that a tick allocates nothing."""
 
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from etes.design.constants import demodulator, limit_band, valid_range
-from etes.design.limits import MAX_INPUTS, MAX_WINDOW
+from etes.design.limits import MAX_WINDOW
 from etes.design.result import Design
 from etes.runtime import observer_state
 from etes.runtime.compiling import Record, new_record, record_type
@@ -16,96 +17,98 @@ ESTIMATORS = {"period": PERIOD, "raw": RAW, "observer": OBSERVER}
 WAITING, MOVING, PARKED, DIVERGED = range(4)  # in the order of records.STATUS_NAMES
 RUNAWAY_AMPLITUDES = 1e5  # θ̂ this many dither amplitudes from its start has diverged
 
-_VECTOR = ("f8", (MAX_INPUTS,))
-_MATRIX = ("f8", (MAX_INPUTS, MAX_INPUTS))
 
-_FIELDS: list[Any] = [
-    # Constants.
-    ("inputs", "i8"),
-    ("window", "i8"),
-    ("estimator", "i8"),
-    ("patience", "i8"),  # unusable samples in a row after which the estimate is dropped
-    ("wake_ticks", "i8"),  # a parked loop wakes when outside the tolerance for longer
-    ("limited", "i8"),  # whether any input has a limit
-    ("send_every", "i8"),  # for baselines: ticks between commands, in place of the trigger
-    ("parking", "i8"),  # for baselines: 0 never parks
-    ("dt", "f8"),
-    ("valid_low", "f8"),
-    ("valid_high", "f8"),
-    ("cycles", "i8", (MAX_INPUTS,)),
-    ("amplitude", *_VECTOR),
-    ("demod_sin", *_VECTOR),
-    ("demod_cos", *_VECTOR),
-    ("start", *_VECTOR),
-    ("floor", *_VECTOR),
-    ("ceiling", *_VECTOR),
-    ("limit_band", *_VECTOR),
-    ("max_rate", *_VECTOR),
-    ("K", *_MATRIX),
-    ("Q_G", *_MATRIX),
-    ("Q_e", *_MATRIX),
-    ("Q_park", *_MATRIX),
-    # The inputs at this tick, as the device has them.
-    ("tick", "i8"),
-    ("phase", "i8"),  # ticks into the window
-    ("angle", "i8", (MAX_INPUTS,)),  # cycles·phase mod window: an index into `sine`
-    ("hold_tick", "i8"),
-    ("hold_until", "i8"),
-    ("hold_theta", *_VECTOR),
-    ("hold_u", *_VECTOR),
-    ("theta_hat", *_VECTOR),
-    ("theta", *_VECTOR),
-    # The estimator.
-    ("G_hat", *_VECTOR),
-    ("fresh_sum", *_VECTOR),
-    ("reference", "f8"),
-    ("change", "f8"),  # the last usable y, less the y a window before it
-    ("warm_up", "i8"),
-    ("stale_slots", "i8"),
-    ("missed_in_a_row", "i8"),
-    ("unusable", "i8"),  # samples lost or rejected, in all
-    # The trigger.
-    ("status", "i8"),
-    ("event_tick", "i8"),
-    ("ticks_outside", "i8"),
-    ("G", *_VECTOR),  # Ĝ, less the part that only pushes against a limit
-    ("G_sent", *_VECTOR),
-    ("e", *_VECTOR),
-    ("push", *_VECTOR),  # the rate that each limit holds back
-    ("u", *_VECTOR),
-    ("u_next", *_VECTOR),
-    # One window. Pages that a short window leaves untouched take no memory.
-    ("sine", "f8", (MAX_WINDOW,)),
-    ("cosine", "f8", (MAX_WINDOW,)),
-    ("ring", "f8", (MAX_WINDOW,)),
-    ("misses", "u1", (MAX_WINDOW,)),
-]
-STATE = record_type(_FIELDS)
-OBSERVER_STATE = record_type(_FIELDS + observer_state.FIELDS)
+@cache
+def _state_type(inputs: int, observing: bool) -> np.dtype[np.void]:
+    """A type for each size, so that `len(s.u)` is a constant and the compiler unrolls by it."""
+    vector, matrix = ("f8", (inputs,)), ("f8", (inputs, inputs))
+    fields: list[Any] = [
+        # Constants.
+        ("window", "i8"),
+        ("estimator", "i8"),
+        ("patience", "i8"),  # unusable samples in a row after which the estimate is dropped
+        ("wake_ticks", "i8"),  # a parked loop wakes when outside the tolerance for longer
+        ("limited", "i8"),  # whether any input has a limit
+        ("send_every", "i8"),  # for baselines: ticks between commands, in place of the trigger
+        ("parking", "i8"),  # for baselines: 0 never parks
+        ("dt", "f8"),
+        ("share", "f8"),  # of one tick in the window
+        ("valid_low", "f8"),
+        ("valid_high", "f8"),
+        ("cycles", "i8", (inputs,)),
+        ("amplitude", *vector),
+        ("demod_sin", *vector),
+        ("demod_cos", *vector),
+        ("start", *vector),
+        ("floor", *vector),
+        ("ceiling", *vector),
+        ("limit_band", *vector),
+        ("max_rate", *vector),
+        ("K", *matrix),
+        ("Q_G", *matrix),
+        ("Q_e", *matrix),
+        ("Q_park", *matrix),
+        # The inputs at this tick, as the device has them. Indices are unsigned, which spares
+        # numba's test for a negative one.
+        ("tick", "i8"),
+        ("phase", "u4"),  # ticks into the window
+        ("angle", "u4", (inputs,)),  # cycles·phase mod window: an index into `sine`
+        ("hold_tick", "i8"),
+        ("hold_until", "i8"),
+        ("hold_theta", *vector),
+        ("hold_u", *vector),
+        ("theta_hat", *vector),
+        ("theta", *vector),
+        # The estimator.
+        ("G_hat", *vector),
+        ("fresh_sum", *vector),
+        ("reference", "f8"),
+        ("change", "f8"),  # the last usable y, less the y a window before it
+        ("warm_up", "i8"),
+        ("stale_slots", "i8"),
+        ("missed_in_a_row", "i8"),
+        ("unusable", "i8"),  # samples lost or rejected, in all
+        # The trigger.
+        ("status", "i8"),
+        ("event_tick", "i8"),
+        ("ticks_outside", "i8"),
+        ("G", *vector),  # Ĝ, less the part that only pushes against a limit
+        ("G_sent", *vector),
+        ("e", *vector),
+        ("push", *vector),  # the rate that each limit holds back
+        ("u", *vector),
+        ("u_next", *vector),
+        # One window. Pages that a short window leaves untouched take no memory.
+        ("sine", "f8", (MAX_WINDOW,)),
+        ("cosine", "f8", (MAX_WINDOW,)),
+        ("ring", "f8", (MAX_WINDOW,)),
+        ("misses", "u1", (MAX_WINDOW,)),
+    ]
+    return record_type(fields + observer_state.FIELDS if observing else fields)
 
 
 def new_state(design: Design) -> Record:
     """A controller at rest at the start, on tick 0."""
     inputs, loop, gains = design.request.inputs, design.request.loop, design.gains
-    n, window = len(inputs), design.dither.window
-    s = new_record(OBSERVER_STATE if loop.estimator == "observer" else STATE)
-    s.inputs, s.window, s.dt = n, window, 1 / loop.tick_hz
+    window = design.dither.window
+    s = new_record(_state_type(len(inputs), loop.estimator == "observer"))
+    s.window, s.share, s.dt = window, 1 / window, 1 / loop.tick_hz
     s.estimator = ESTIMATORS[loop.estimator]
     s.patience = max(1, design.lease_ticks // 2)
     s.wake_ticks = window if loop.estimator == "period" else 0
     s.limited = np.isfinite([inputs.lower, inputs.upper]).any()
     s.parking = 1
     s.valid_low, s.valid_high = valid_range(loop)
-    s.cycles[:n] = design.dither.cycles
-    s.demod_sin[:n], s.demod_cos[:n] = demodulator(design)
-    s.limit_band[:n] = limit_band(design)
+    s.cycles[:] = design.dither.cycles
+    s.demod_sin[:], s.demod_cos[:] = demodulator(design)
+    s.limit_band[:] = limit_band(design)
     for name in ("amplitude", "start", "floor", "ceiling", "max_rate"):
-        s[name][:n] = getattr(inputs, name)
-    s.K[:n, :n], s.Q_G[:n, :n], s.Q_e[:n, :n] = gains.K, gains.Q_G, gains.Q_e
-    s.Q_park[:n, :n] = design.Q_park
+        s[name][:] = getattr(inputs, name)
+    s.K[:], s.Q_G[:], s.Q_e[:] = gains.K, gains.Q_G, gains.Q_e
+    s.Q_park[:] = design.Q_park
     angles = 2 * np.pi * np.arange(window) / window
     s.sine[:window], s.cosine[:window] = np.sin(angles), np.cos(angles)
-    s.hold_theta[:n] = s.theta_hat[:n] = s.theta[:n] = inputs.start
+    s.hold_theta[:] = s.theta_hat[:] = s.theta[:] = inputs.start
     if s.estimator == OBSERVER and design.request.vertices is not None:
         observer_state.prepare(s, design, design.request.vertices)
     restart(s, tick=0, phase=0)

@@ -21,16 +21,16 @@ def _form(Q: Record, x: Record, n: int) -> float:
 @inlined
 def gamma(s: Record) -> float:
     """Γ = ĜᵀQ_GĜ − eᵀQ_e e, with e = Ĝ(t_k) − Ĝ(t)."""
-    for i in range(s.inputs):
+    for i in range(len(s.u)):
         s.e[i] = s.G_sent[i] - s.G[i]
-    return _form(s.Q_G, s.G, s.inputs) - _form(s.Q_e, s.e, s.inputs)
+    return _form(s.Q_G, s.G, len(s.u)) - _form(s.Q_e, s.e, len(s.u))
 
 
 @inlined
 def _rate(s: Record, i: int) -> float:
     """(K·Ĝ)_i."""
     total = 0.0
-    for j in range(s.inputs):
+    for j in range(len(s.u)):
         total += s.K[i, j] * s.G[j]
     return total
 
@@ -43,14 +43,14 @@ def project(s: Record) -> None:
     park. What is left here vanishes just at that optimum. One Gauss-Seidel sweep a tick, from
     the last tick's answer, is exact for one limit and converges within ticks for several.
     """
-    for i in range(s.inputs):
+    for i in range(len(s.u)):
         s.G[i] = s.G_hat[i]
     if not s.limited:
         return
-    for i in range(s.inputs):
+    for i in range(len(s.u)):
         if s.push[i] != 0.0:
             s.G[i] -= s.push[i] / s.K[i, i]
-    for i in range(s.inputs):
+    for i in range(len(s.u)):
         push = 0.0
         if s.theta_hat[i] >= s.ceiling[i] - s.limit_band[i]:
             push = max(s.push[i] + _rate(s, i), 0.0)
@@ -65,7 +65,7 @@ def project(s: Record) -> None:
 def stop(s: Record, status: int) -> bool:
     """u = 0, which is an event unless u is zero already."""
     event = False
-    for i in range(s.inputs):
+    for i in range(len(s.u)):
         event |= s.u[i] != 0.0
         s.u[i] = 0.0
     s.status = status
@@ -76,7 +76,7 @@ def stop(s: Record, status: int) -> bool:
 def _send(s: Record) -> bool:
     """u = K·Ĝ(t_k), slowed as a whole to `max_rate` so that it keeps its direction."""
     excess = 1.0
-    for i in range(s.inputs):
+    for i in range(len(s.u)):
         s.u_next[i] = _rate(s, i) if s.push[i] == 0.0 else 0.0
         excess = max(excess, abs(s.u_next[i]) / s.max_rate[i])
         far = abs(s.theta_hat[i] - s.start[i]) > RUNAWAY_AMPLITUDES * s.amplitude[i]
@@ -84,12 +84,12 @@ def _send(s: Record) -> bool:
             return stop(s, DIVERGED)
     # A u that stays at its rate limit differs by rounding alone, and is no news.
     event = s.send_every > 0
-    for i in range(s.inputs):
+    for i in range(len(s.u)):
         s.u_next[i] /= excess
         s.G_sent[i] = s.G[i]
         event |= abs(s.u_next[i] - s.u[i]) > 1e-5 * abs(s.u[i])
     if event:
-        for i in range(s.inputs):
+        for i in range(len(s.u)):
             s.u[i] = s.u_next[i]
     s.status, s.event_tick = MOVING, s.tick
     return bool(event)
@@ -104,7 +104,7 @@ def decide(s: Record) -> bool:
     """
     project(s)
     if s.parking:
-        distance_squared = _form(s.Q_park, s.G, s.inputs)
+        distance_squared = _form(s.Q_park, s.G, len(s.u))
         if s.status == PARKED:
             s.ticks_outside = s.ticks_outside + 1 if distance_squared > 1.0 else 0
             if s.ticks_outside <= s.wake_ticks:

@@ -137,7 +137,7 @@ def test_a_change_in_a_called_file_is_not_hidden_by_the_cache(tmp_path):
         "from compiling import *\nfrom inner import value\n"
         "@compiled\ndef outer(s):\n    return value()\n"
         "s = new_record(record_type([]))\n"
-        "print(entry(outer, s)(s), sum(outer.stats.cache_hits.values()))\n"
+        "print(entry(outer, s)(), sum(outer.stats.cache_hits.values()))\n"
     )
 
     def answer(value):
