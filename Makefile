@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint bench
 
 demo: $(VENV)/.run
 	$(BIN)/etes demo
@@ -12,6 +12,11 @@ test: $(VENV)/.dev
 
 lint: $(VENV)/.dev
 	BIN=$(BIN) bash .ci/lint
+
+# The peer that etes is measured against is under the GPL, and is installed for this alone.
+bench: $(VENV)/.dev
+	$(BIN)/pip install --quiet -c constraints.txt -e ".[firmware]" cernml-extremum-seeking
+	$(BIN)/python benchmarks $(PARTS)
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

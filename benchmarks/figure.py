@@ -1,0 +1,67 @@
+"""A measured figure beside its reference, and the rigs that are measured."""
+
+from dataclasses import dataclass
+from importlib.resources import files
+
+import numpy as np
+
+import etes
+
+
+@dataclass(frozen=True)
+class Figure:
+    what: str
+    ours: float
+    unit: str
+    reference: float | None = None
+    against: str = ""
+    at_most: float | None = None  # the target: for the ratio, or with no reference for the figure
+
+    @property
+    def ratio(self):
+        return self.ours if self.reference is None else self.ours / self.reference
+
+    def row(self):
+        reference = ratio = target = ""
+        if self.reference is not None:
+            reference = f"{self.reference:,.4g} {self.unit}, {self.against}"
+            ratio = _times(self.ratio)
+        if self.at_most is not None:
+            bound = f"{self.at_most:g}" if self.reference is None else _times(self.at_most)
+            target = f"≤ {bound}: {'met' if self.ratio <= self.at_most else 'MISSED'}"
+        ours = f"{self.ours:,.0f}" if self.ours >= 1000 else f"{self.ours:.3g}"
+        return f"| {self.what} | {ours} {self.unit} | {reference} | {ratio} | {target} |"
+
+
+def _times(ratio):
+    return f"1/{1 / ratio:.0f}" if 0 < ratio < 0.1 else f"{ratio:.2f}"
+
+
+def paper_rig(**changes):
+    dotted = {key.replace("__", "."): value for key, value in changes.items()}
+    return etes.load_rig(files("etes") / "examples" / "paper.toml").changed(dotted)
+
+
+def coupled_hessian(inputs):
+    """Dense, so that no product with a zero can be skipped."""
+    index = np.arange(inputs)
+    scale = np.sqrt(np.linspace(40, 100, inputs))
+    return 0.4 ** np.abs(index[:, None] - index) * np.outer(scale, scale)
+
+
+def coupled_rig(inputs, vertices, **changes):
+    """Its vertices are scattered around one Hessian, not multiples of it."""
+    hessian, random = coupled_hessian(inputs), np.random.default_rng(0)
+    scatter = random.standard_normal((vertices, inputs, inputs))
+    scatter += scatter.transpose(0, 2, 1)
+    scatter *= 5 / np.linalg.norm(scatter, 2, axis=(1, 2), keepdims=True)
+    document = {
+        "inputs": {"start": np.full(inputs, 0.5), "tolerance": 0.02, "lower": -50, "upper": 50},
+        "curvature": {"vertices": hessian + scatter},
+        "design": {"decay_rate": 0.1},
+        "dither": {"amplitude": 0.1},
+        "loop": {"tick_hz": 2000},
+        "link": {"baud": 460_800},
+        "plant": {"optimum": 0, "hessian": hessian, "noise": 0.001},
+    }
+    return etes.load_rig(document).changed({k.replace("__", "."): v for k, v in changes.items()})
