@@ -28,10 +28,13 @@ if TYPE_CHECKING:
     from etes.reports.arrays import load_log as load_log
     from etes.reports.exporting import export_log as export_log
     from etes.reports.page import write_report as write_report
+    from etes.identify import Identified as Identified
+    from etes.identify import identify_rig as identify_rig
     from etes.rig import Rig as Rig
     from etes.rig import load_rig as load_rig
     from etes.running import run as run
     from etes.runtime.outcome import Outcome as Outcome
+    from etes.runtime.rehearsal import rehearse as rehearse
     from etes.simulating import simulate as simulate
     from etes.starter import write_example as write_example
     from etes.studies.comparison import Comparison as Comparison
@@ -52,6 +55,7 @@ _HOMES = {
     "EtesError": "design.errors",
     "Faults": "hil.faults",
     "Firmware": "firmware",
+    "Identified": "identify",
     "Infeasible": "design.errors",
     "LinkFault": "design.errors",
     "LogArrays": "reports.arrays",
@@ -64,10 +68,12 @@ _HOMES = {
     "doctor": "checkup",
     "emulate": "devices",
     "export_log": "reports.exporting",
+    "identify_rig": "identify",
     "load_design": "designing",
     "load_log": "reports.arrays",
     "load_rig": "rig",
     "make_firmware": "firmware",
+    "rehearse": "runtime.rehearsal",
     "replay": "hil.replay",
     "replicate_paper": "studies.replication",
     "run": "running",

@@ -61,7 +61,18 @@ def prepare(
 
 
 def _rehearse(output: Output, solved: "Design") -> tuple[str, ...]:
-    return ()
+    from etes.runtime.rehearsal import rehearse
+
+    tried = rehearse(solved)
+    verdict = (
+        "see the warning" if tried.warnings else f"all park, in at most {tried.worst_events} events"
+    )
+    output.result(
+        {"simulated_cases": tried.cases, "simulated_worst_events": tried.worst_events},
+        f"Simulated the real loop in {tried.cases} cases at the vertices, with {tried.move}: "
+        f"{verdict}.",
+    )
+    return tried.warnings
 
 
 def _fields(solved: "Design") -> dict[str, Any]:
