@@ -16,6 +16,7 @@ from etes.cli import (
     emulate,
     export,
     firmware,
+    identify,
     init,
     paper,
     replay,
@@ -36,6 +37,7 @@ app = typer.Typer(
 for command in (
     demo.demo,
     init.init,
+    identify.identify,
     design.design,
     firmware.firmware,
     sim.sim,

@@ -1,0 +1,138 @@
+"""What identifying a rig comes to."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from etes.design.arrays import Array
+from etes.files import FilePath, refuse_existing, write_text
+from etes.identify.bounds import CONFIDENCE, enclose
+from etes.identify.survey import Survey
+from etes.identify.tuning import tune
+from etes.identify.verdict import in_words
+from etes.identify.writing import rig_text
+from etes.rig import Rig
+
+BEYOND = 1.5  # radii from a fit's centre, past which the optimum is a guess
+
+
+@dataclass(frozen=True, eq=False)
+class Identified:
+    """`rig` is complete: `etes.solve` and `etes.run` take it."""
+
+    rig: Rig
+    survey: Survey
+    plant_lag: float | None  # seconds; None from a scan
+    plant_lag_error: float | None
+    least_tolerance: Array | None  # that the noise allows
+    changes: dict[str, Any]  # to the original, by dotted key
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+    original: Rig
+    original_text: str | None
+
+    @property
+    def noise(self) -> float:
+        """The standard deviation of y. It and `hessian` are from nearest the optimum."""
+        return self.survey.nearest.noise
+
+    @property
+    def hessian(self) -> Array:
+        return self.survey.nearest.hessian
+
+    @property
+    def vertices(self) -> Array:
+        assert self.rig.request.vertices is not None
+        return self.rig.request.vertices
+
+    def save(self, path: FilePath, *, overwrite: bool = False) -> None:
+        """Write the complete rig file, with the original's comments."""
+        if not overwrite:
+            refuse_existing(path)
+        write_text(
+            path, rig_text(self.original, self.original_text, self.changes, Path(path).parent)
+        )
+
+    def as_dict(self) -> dict[str, Any]:
+        """The fields that `--json` prints."""
+        request, least = self.rig.request, self.least_tolerance
+        return {
+            "noise": self.noise,
+            "plant_lag": self.plant_lag,
+            "plant_lag_error": self.plant_lag_error,
+            "hessian": self.hessian.tolist(),
+            "optimum": self.survey.optimum.tolist(),
+            "curvature": {key: value.tolist() for key, value in self.changes["curvature"].items()},
+            "confidence": CONFIDENCE,
+            "tolerance": request.inputs.tolerance.tolist(),
+            "least_tolerance": None if least is None else least.tolist(),
+            "decay_rate": request.decay_rate,
+            "places": [
+                {
+                    "centre": fit.centre.tolist(),
+                    "radius": fit.radius.tolist(),
+                    "gradient": fit.gradient.tolist(),
+                    "hessian": fit.hessian.tolist(),
+                    "standard_error": np.linalg.norm(fit.errors, axis=0).tolist(),
+                    "noise": fit.noise,
+                    "samples": int(np.isfinite(fit.residuals).sum()),
+                }
+                for fit in self.survey.fits
+            ],
+            "duration": self.survey.duration,
+            "notes": list(self.notes),
+            "warnings": list(self.warnings),
+        }
+
+
+def conclude(
+    rig: Rig, survey: Survey, text: str | None = None, notes: tuple[str, ...] = ()
+) -> Identified:
+    """`text` is the rig's file, if it has one."""
+    fits = sorted(survey.fits, key=lambda fit: fit is not survey.nearest)
+    measured: dict[str, Any] = {"curvature": enclose(fits, survey.route.sign)}
+    lag, lag_error = survey.lag(rig.request.loop.tick_hz) or (None, None)
+    if lag is not None:
+        measured["loop.plant_lag"] = float(f"{lag:.3g}")
+    tuning = tune(rig, measured, survey.nearest.noise, survey.optimum - rig.request.inputs.start)
+    return Identified(
+        rig=rig.changed(tuning.changes),
+        survey=survey,
+        plant_lag=lag,
+        plant_lag_error=lag_error,
+        least_tolerance=tuning.least_tolerance,
+        changes=tuning.changes,
+        notes=(*notes, *tuning.notes),
+        warnings=(*survey.warnings, *_reach(rig, survey), *tuning.warnings),
+        original=rig,
+        original_text=text,
+    )
+
+
+def _reach(rig: Rig, survey: Survey) -> list[str]:
+    """A warning if the loop will go where nothing was measured."""
+    inputs, route, fit = rig.request.inputs, survey.route, survey.nearest
+    warnings = []
+    slack = inputs.amplitude + fit.radius
+    if np.any((inputs.start < route.low - slack) | (inputs.start > route.high + slack)):
+        warnings.append(
+            "inputs.start is outside what was measured, so the curvature there is not known. "
+            "Move it, or measure a region that holds it."
+        )
+    free = fit.centre - np.linalg.solve(fit.hessian, fit.gradient)
+    aim = free.clip(inputs.floor, inputs.ceiling)
+    in_region = len(route.places) > 1 and np.all((route.low <= aim) & (aim <= route.high))
+    off_route = np.any(np.abs(aim - aim.clip(route.low, route.high)) > fit.radius / 2)
+    if not in_region and (off_route or route.radii_to_optimum(fit) > BEYOND):
+        warnings.append(
+            f"The optimum seems to lie near {in_words(aim, inputs)}, beyond what was measured. "
+            "The bounds hold there only if the map is quadratic."
+        )
+    elif np.any(np.abs(free - aim) > inputs.tolerance):
+        warnings.append(
+            f"The optimum seems to lie past a limit, near {in_words(free, inputs)}. The loop will "
+            "park on the limit."
+        )
+    return warnings

@@ -1,0 +1,136 @@
+"""A scan's CSV file, as instruments and spreadsheets save it."""
+
+import csv
+import io
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from etes.design.arrays import Array
+from etes.design.errors import BadInput
+from etes.identify.numerals import Cell, is_number, read_numbers
+from etes.rig.text import MEBIBYTE, read_text
+
+MAX_SCAN_BYTES = 32 * MEBIBYTE
+_DELIMITERS = ";\t|, "  # a tie goes to the first, as a comma may be a decimal mark
+_SNIFFED = 100_000  # characters
+_UNIT = re.compile(r"\s*(\(.*\)|\[.*\]|/.*)$")
+
+
+@dataclass(frozen=True)
+class _Row:
+    line: int
+    cells: list[str]
+
+    def is_data(self, numbers: int) -> bool:
+        return sum(map(is_number, self.cells)) >= numbers
+
+
+def read_scan(
+    path: Path, names: Sequence[str], columns: Sequence[str] | None = None
+) -> tuple[Array, tuple[str, ...]]:
+    """A table of the inputs and then y, NaN where a cell is blank; and notes on the reading.
+
+    `columns` are the headings, or numbers from 1, of the inputs and then y.
+    """
+    text, notes = read_text(path, MAX_SCAN_BYTES)
+    needed = len(names) + 1
+    delimiter = max(
+        _DELIMITERS,
+        key=lambda mark: sum(row.is_data(needed) for row in _rows(text[:_SNIFFED], mark, path)),
+    )
+    rows = _rows(text, delimiter, path)
+    first = next((i for i, row in enumerate(rows) if row.is_data(needed)), None)
+    if first is None:
+        raise BadInput(
+            f"{path}: has no row of {needed} numbers. It needs a column for each input "
+            f"({', '.join(names)}) and one for y"
+        )
+    header = _header(rows[:first], rows[first], [*names, "y", *(columns or ())])
+    repeated = [row.cells for row in rows[:first]]  # as where two files were joined
+    data = [r for r in rows[first:] if r.cells not in repeated and not r.cells[0].startswith("#")]
+    width = len(header or data[0].cells)
+    if long := next((row for row in data if len(row.cells) > width), None):
+        raise BadInput(
+            f"{path}, line {long.line}: has {len(long.cells)} cells where {width} are expected. "
+            "If its numbers have decimal commas, save the file with semicolons between cells"
+        )
+    places = _places(header or [""] * width, names, columns, path)
+    cells = [Cell(row.line, (row.cells + [""] * width)[i]) for row in data for i in places]
+    return np.reshape(read_numbers(cells, delimiter, str(path)), (-1, needed)), notes
+
+
+def _rows(text: str, delimiter: str, path: Path) -> list[_Row]:
+    """Those that are not empty, less their empty cells at the end."""
+    if delimiter == " ":
+        text = re.sub(r"(?m)^[ \t]+", "", text).replace("\t", " ")
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    rows = []
+    try:
+        for raw in reader:
+            cells = [cell.strip().strip("\ufeff\u200b") for cell in raw]
+            while cells and not cells[-1]:
+                cells.pop()
+            if cells:
+                rows.append(_Row(reader.line_num, cells))
+    except csv.Error as error:
+        raise BadInput(f"{path}, line {reader.line_num}: is not CSV: {error}") from None
+    return rows
+
+
+def _key(heading: str) -> str:
+    """What is left of a heading without its unit, its letter case and its spacing."""
+    return re.sub(r"[\s_#-]", "", _UNIT.sub("", heading)).casefold().replace("θ", "theta")
+
+
+def _header(above: list[_Row], first: _Row, known: Sequence[str]) -> list[str]:
+    """Among titles and a row of units, the row with most known headings, or the first that fits."""
+    keys = set(map(_key, known))
+    # numpy's savetxt heads its columns with "# ".
+    rows = [row.cells[1:] if row.cells[0] == "#" else row.cells for row in above]
+
+    def merit(cells: list[str]) -> tuple[int, bool]:
+        return len(keys & set(map(_key, cells))), len(cells) == len(first.cells)
+
+    best = max(rows, key=merit, default=[])
+    return best if merit(best)[0] > 1 or len(best) >= len(first.cells) else []
+
+
+def _places(
+    header: list[str], names: Sequence[str], columns: Sequence[str] | None, path: Path
+) -> list[int]:
+    keys, n = [_key(heading) for heading in header], len(names)
+    shown = ", ".join(heading or "(no heading)" for heading in header)
+
+    def find(name: str) -> int | None:
+        exact = [i for i, heading in enumerate(header) if heading == name.strip()]
+        found = exact or [i for i, key in enumerate(keys) if key and key == _key(name)]
+        if len(found) > 1:
+            raise BadInput(f"{path}: has two columns headed {name}. Rename or remove one")
+        return found[0] if found else None
+
+    if columns is not None:
+        numbered = {str(i + 1): i for i in range(len(header))}
+        places = [numbered.get(name.strip(), find(name)) for name in columns]
+        if len(set(places) - {None}) == len(places) == n + 1:
+            return [place for place in places if place is not None]
+        raise BadInput(
+            f"--columns: should be {n + 1} different headings or numbers, for the inputs and then "
+            f"y. The columns of {path} are {shown}"
+        )
+    places = [find(name) for name in names]
+    places.append(None if find("y") in places else find("y"))
+    free = [i for i in range(len(header)) if i not in places]
+    if places.count(None) == len(free) == 1:
+        places[places.index(None)] = free[0]
+    if None not in places:
+        return [place for place in places if place is not None]
+    if len(header) == n + 1 and all(place in (None, i) for i, place in enumerate(places)):
+        return list(range(n + 1))
+    raise BadInput(
+        f"{path}: it is not clear which of its columns ({shown}) are {', '.join(names)} and y. "
+        "Head them so, or list them in that order with --columns"
+    )
