@@ -12,7 +12,7 @@ from etes.design.matrices import quantised, relative_eigenvalues, symmetric
 from etes.design.polytope import multiples
 from etes.design.request import Structure
 from etes.design.result import Gains
-from etes.design.sdp import BITS, Unsolved, minimise
+from etes.design.sdp import BITS, Unsolved, dense_rotation, minimise
 
 
 def codesign(hessians: Array, structure: Structure, fixed_gain: Array | None) -> Gains | None:
@@ -67,11 +67,13 @@ def _minimise_trace(hessians: Array, unknown: Callable[[Any], Any], diagonal: bo
     W = cp.diag(cp.Variable(n)) if diagonal else cp.Variable((n, n), symmetric=True)
     Z = unknown(W)
     Q, Qt_G, Qt_e, X, Y = (cp.Variable((n, n), symmetric=True) for _ in range(5))
+    at_vertices = [H @ Z + (H @ Z).T + 2 * W + H @ X @ H.T + Y for H in hessians]
+    R = dense_rotation(n)
     cost = cp.trace(Qt_e + Qt_G + Q)
     minimise(
         cost,
         [
-            *(H @ Z + (H @ Z).T + 2 * W + H @ X @ H.T + Y << 0 for H in hessians),
+            *(R @ schur @ R.T << 0 for schur in at_vertices),
             cp.bmat([[X, Z], [Z.T, Qt_e]]) >> 0,
             cp.bmat([[Y, W], [W, Qt_G]]) >> 0,
             cp.bmat([[Q, np.eye(n)], [np.eye(n), W]]) >> 0,

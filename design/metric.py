@@ -7,7 +7,7 @@ from etes.design.active_set import over_vertices
 from etes.design.arrays import Array
 from etes.design.matrices import inverse_root, quantised, relative_eigenvalues, symmetric
 from etes.design.request import Structure
-from etes.design.sdp import BITS, minimise
+from etes.design.sdp import BITS, dense_rotation, minimise
 
 # Many X share the largest t. This weight picks a large one, which is a low gain.
 LOW_GAIN = 0.01
@@ -33,10 +33,10 @@ def _narrowest(hessians: Array, structure: Structure) -> tuple[Array, float]:
     X = cp.diag(cp.Variable(n)) if structure == "diagonal" else cp.Variable((n, n), symmetric=True)
     t = cp.Variable()
     unit = np.linalg.eigvalsh(hessians).min()  # X and t are solved for in multiples of this
-    minimise(
-        -t - LOW_GAIN * cp.trace(X) / n,
-        [*(t * H << X for H in hessians), *(unit * X << H for H in hessians)],
-    )
+    rotated = [R @ X @ R.T for R in dense_rotation(n) @ inverse_root(hessians)]
+    bounds = [t * np.eye(n) << each for each in rotated]
+    bounds += [unit * each << np.eye(n) for each in rotated]
+    minimise(-t - LOW_GAIN * cp.trace(X) / n, bounds)
     return unit * symmetric(np.asarray(X.value)), unit * float(t.value)
 
 

@@ -4,12 +4,25 @@ import warnings
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
+
+from etes.design.arrays import Array
 
 BITS = 14  # kept of a solution: coarser than the solver's noise, finer than the paper's digits
 
 
 class Unsolved(Exception):
     """The solver found no point: the problem is infeasible, or too ill-conditioned for it."""
+
+
+def dense_rotation(n: int) -> Array:
+    """An orthogonal matrix to turn an LMI by, when many LMIs share an unknown.
+
+    An unknown that enters each of them sparsely is eliminated first, which fills in the solver's
+    whole system. Made dense it goes last, and the solve is many times quicker.
+    """
+    index = np.arange(n) + 0.5
+    return np.asarray(np.sqrt(2 / n) * np.cos(np.pi / n * np.outer(index, index)))
 
 
 def minimise(objective: Any, constraints: list[Any]) -> None:
