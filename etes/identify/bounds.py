@@ -5,7 +5,7 @@ from scipy.special import fdtri, stdtrit
 
 from etes.design import polytope
 from etes.design.arrays import Array
-from etes.design.limits import MAX_VERTICES
+from etes.design.limits import max_vertices
 from etes.design.matrices import inverse_root, relative_eigenvalues
 from etes.identify.fit import Fit, symmetric_basis
 
@@ -33,8 +33,11 @@ def principal_curvatures(fit: Fit) -> tuple[Array, Array, Array]:
 
 def enclose(fits: list[Fit], sign: float) -> dict[str, Array]:
     """The keys of [curvature], for definite fits. The first fit is the one nearest the optimum."""
-    vertices = _hull(fits)
-    if len(fits[0].centre) <= BOX_INPUTS:
+    n = len(fits[0].centre)
+    vertices = _hull(fits, max_vertices(n))
+    if vertices is None:
+        return _bracket(fits, sign)
+    if n <= BOX_INPUTS:
         lower, upper = _box(fits)
         if spread(sign * polytope.entrywise(lower, upper)) <= BOX_COST * spread(sign * vertices):
             return {"lower": lower, "upper": upper}
@@ -80,16 +83,26 @@ def _cross(fit: Fit) -> Array:
     return rounded((vertices + vertices.mT) / 2, 5 + int(np.log10(cancellation)))
 
 
-def _hull(fits: list[Fit]) -> Array:
+def _hull(fits: list[Fit], most: int) -> Array | None:
     """The first fit's cross-polytope, and that of each fit whose estimate would lie outside."""
     vertices, rest = _cross(fits[0]), fits[1:]
-    size = len(vertices)
-    while rest and len(vertices) + size <= MAX_VERTICES:
+    while rest and len(vertices) <= most:
         distances = [polytope.distance(vertices, fit.hessian) for fit in rest]
         if max(distances) <= MARGIN / 2:
             break
         vertices = np.concatenate([vertices, _cross(rest.pop(int(np.argmax(distances))))])
-    return vertices
+    return vertices if len(vertices) <= most else None
+
+
+def _bracket(fits: list[Fit], sign: float) -> dict[str, Array]:
+    """Two multiples of one Hessian, between which all others curve in every direction."""
+    vertices = np.concatenate([_cross(fit) for fit in fits])
+    ratios = relative_eigenvalues(sign * vertices, sign * fits[0].hessian)
+    low, high = ratios.min(), ratios.max()
+    return {
+        "nominal": rounded(fits[0].hessian * (low + high) / 2, 8),
+        "uncertainty": np.ceil(1e4 * (high - low) / (high + low)) / 1e4,
+    }
 
 
 def _box(fits: list[Fit]) -> tuple[Array, Array]:

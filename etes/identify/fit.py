@@ -12,6 +12,7 @@ from etes.design.arrays import Array
 WILD = 6.0  # standard deviations from the fit, past which a stray sample is dropped
 MOST_WILD = 0.02  # of the samples; more than this are no strays, but a model that does not fit
 SINGULAR = 1e-11  # an eigenvalue of the normal equations, once their diagonal is one
+SPARE_SAMPLES = 3
 MIXED_CUBICS_UP_TO = 4  # inputs
 _LEAST_DELAY = 0.05  # ticks; the search for the lag is logarithmic above this
 
@@ -45,13 +46,15 @@ def symmetric_basis(n: int) -> Array:
 
 def fewest_samples(n: int) -> int:
     """One for each term of a quadratic, and a few to judge the noise by."""
-    return (n + 1) * (n + 2) // 2 + 3
+    return (n + 1) * (n + 2) // 2 + SPARE_SAMPLES
 
 
-def fit_settled(theta: Array, y: Array, centre: Array, radius: Array) -> Fit:
+def fit_settled(
+    theta: Array, y: Array, centre: Array, radius: Array, *, cubic: bool = False
+) -> Fit:
     """For readings that were each taken at rest, in any order."""
-    terms = _quadratic((theta - centre) / radius)
-    terms = np.column_stack([terms, np.ones(len(y))])
+    d = (theta - centre) / radius
+    terms = np.column_stack([_quadratic(d), *([_cubic(d)] if cubic else []), np.ones(len(y))])
     return _as_fit(_Solution(terms, _without_strays(terms, y)), centre, radius, 1.0)
 
 

@@ -16,6 +16,11 @@ from etes.identify.writing import rig_text
 from etes.rig import Rig
 
 BEYOND = 1.5  # radii from a fit's centre, past which the optimum is a guess
+BRACKETED = (
+    "With this many inputs, a polytope around the measurements has too many vertices to design "
+    "for. [curvature] brackets them in every direction instead, so the certificate is for "
+    "multiples of one measured Hessian, and only approximate for the map."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +102,7 @@ def conclude(
     if lag is not None:
         measured["loop.plant_lag"] = float(f"{lag:.3g}")
     tuning = tune(rig, measured, survey.nearest.noise, survey.optimum - rig.request.inputs.start)
+    bracketed = [BRACKETED] if "nominal" in measured["curvature"] else []
     return Identified(
         rig=rig.changed(tuning.changes),
         survey=survey,
@@ -105,7 +111,7 @@ def conclude(
         least_tolerance=tuning.least_tolerance,
         changes=tuning.changes,
         notes=(*notes, *tuning.notes),
-        warnings=(*survey.warnings, *_reach(rig, survey), *tuning.warnings),
+        warnings=(*survey.warnings, *_reach(rig, survey), *tuning.warnings, *bracketed),
         original=rig,
         original_text=text,
     )

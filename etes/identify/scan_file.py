@@ -49,7 +49,9 @@ def read_scan(
             f"{path}: has no row of {needed} numbers. It needs a column for each input "
             f"({', '.join(names)}) and one for y"
         )
-    header = _header(rows[:first], rows[first], [*names, "y", *(columns or ())])
+    header, header_line = _header(rows[:first], rows[first], [*names, "y", *(columns or ())])
+    # Below the header, a row with any number in it is data, though it be faulty.
+    first = next(i for i, row in enumerate(rows) if row.line > header_line and row.is_data(1))
     repeated = [row.cells for row in rows[:first]]  # as where two files were joined
     data = [r for r in rows[first:] if r.cells not in repeated and not r.cells[0].startswith("#")]
     width = len(header or data[0].cells)
@@ -86,17 +88,20 @@ def _key(heading: str) -> str:
     return re.sub(r"[\s_#-]", "", _UNIT.sub("", heading)).casefold().replace("θ", "theta")
 
 
-def _header(above: list[_Row], first: _Row, known: Sequence[str]) -> list[str]:
-    """Among titles and a row of units, the row with most known headings, or the first that fits."""
+def _header(above: list[_Row], first: _Row, known: Sequence[str]) -> tuple[list[str], int]:
+    """The headings and their line: the row with most known names, or else the first that fits."""
     keys = set(map(_key, known))
     # numpy's savetxt heads its columns with "# ".
-    rows = [row.cells[1:] if row.cells[0] == "#" else row.cells for row in above]
+    rows = [_Row(row.line, row.cells[row.cells[0] == "#" :]) for row in above]
 
-    def merit(cells: list[str]) -> tuple[int, bool]:
-        return len(keys & set(map(_key, cells))), len(cells) == len(first.cells)
+    def merit(row: _Row) -> tuple[int, bool, int]:
+        known, fits = keys & set(map(_key, row.cells)), len(row.cells) == len(first.cells)
+        return len(known), fits, -sum(map(is_number, row.cells))
 
-    best = max(rows, key=merit, default=[])
-    return best if merit(best)[0] > 1 or len(best) >= len(first.cells) else []
+    best = max(rows, key=merit, default=None)
+    if best and (merit(best)[0] > 1 or len(best.cells) >= len(first.cells)):
+        return best.cells, best.line
+    return [], first.line - 1
 
 
 def _places(

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from etes.design.solve import solve
 from etes.identify.bounds import rounded, spread
 from etes.rig import Rig
 
-JITTER = 0.25  # the r.m.s. noise in the parking test, which parks at 0.5 and wakes at 1
+JITTER = 0.2  # the r.m.s. noise in the parking test, which parks at 0.5 and wakes at 1
 # The loop at its fastest vertex runs at about 2·spread times the decay rate. That speed is kept
 # to this share of 1/lag, and so that a move leaks this much ripple, relative to Ĝ, into Ĝ.
 LAG_SHARE, RIPPLE = 0.25, 0.5
@@ -45,7 +46,8 @@ def tune(rig: Rig, measured: dict[str, Any], noise: float, move: Array) -> Tunin
     if asked_rate is None:
         tuning.changes["design.decay_rate"] = 1.0
     try:
-        trial = _slowed(_Trial(rig.changed(tuning.changes).request, noise, move, asked_rate))
+        trial = _Trial(rig.changed(tuning.changes).request, noise, move, asked_rate)
+        trial = _slowed(trial, firm=asked_tolerance is not None)
         _set_dither(tuning, trial, rig)
         _set_tolerance(tuning, trial, asked=asked_tolerance is not None)
         if asked_rate is None:
@@ -66,7 +68,7 @@ class _Trial:
     move: Array
     asked_rate: float | None
 
-    @property
+    @cached_property
     def probe(self) -> Design:
         return solve(replace(self.request, vertices=None))
 
@@ -83,7 +85,9 @@ class _Trial:
         if request.loop.estimator != "observer":
             omega = 2 * np.pi * probe.dither.frequency_hz(request.loop.tick_hz).min()
             move = max(np.abs(self.move / request.inputs.amplitude).max(), LEAST_MOVE)
-            speed = min(speed, RIPPLE * omega / (2 * move))
+            # The demodulator makes up for the plant's lag, and so amplifies the ripple too.
+            gain = np.max(np.hypot(*demodulator(probe)) * request.inputs.amplitude)
+            speed = min(speed, RIPPLE * omega / (gain * move))
         return float(speed / (2 * spread(sign_of(self.vertices) * self.vertices)))
 
     @property
@@ -100,19 +104,24 @@ class _Trial:
         return math.sqrt(np.diag(Q_park) @ variances) / JITTER
 
 
-def _slowed(trial: _Trial) -> _Trial:
-    """A dither that was left to be chosen is slowed until its window averages enough."""
+def _slowed(trial: _Trial, *, firm: bool) -> _Trial:
+    """A dither that was left to be chosen is slowed until its window averages enough.
+
+    Unless the tolerance is `firm`, it gives way, up to one amplitude, before the speed does.
+    """
     request, dither = trial.request, trial.probe.dither
     if request.frequency_hz is not None or request.loop.estimator != "period":
         return trial
-    tick_hz = request.loop.tick_hz
+    inputs, tick_hz = request.inputs, request.loop.tick_hz
     longest = min(max(LONGEST_WINDOW * tick_hz, MOST_SLOWING * dither.window), MAX_WINDOW)
     for window in (digit * 10**power for power in range(1, 5) for digit in (1, 2, 5)):
         if not 2 * dither.window <= window <= longest:
             continue
         frequency_hz = np.array(dither.cycles) * tick_hz / window
         slower = replace(trial, request=replace(request, frequency_hz=frequency_hz))
-        if trial.shortfall <= 1 or slower.rate < (trial.asked_rate or 0.0) / 2:
+        cheap = slower.probe.lag.estimator <= slower.probe.lag.total / 2
+        enough = 1.0 if firm or cheap else np.min(inputs.amplitude / inputs.tolerance)
+        if trial.shortfall <= enough or slower.rate < (trial.asked_rate or 0.0) / 2:
             break
         trial = slower
     return trial

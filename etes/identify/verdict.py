@@ -8,6 +8,8 @@ from etes.design.request import Inputs, Request
 from etes.identify.bounds import WIDEST, principal_curvatures, width
 from etes.identify.fit import Fit
 
+DAMNING = 2.0  # margins of error; noise alone must never tell the user to reverse the goal
+
 
 def sign_of_goal(request: Request) -> float:
     return 1.0 if request.goal == "minimize" else -1.0
@@ -23,7 +25,7 @@ def in_words(theta: Array, inputs: Inputs) -> str:
 def is_wrong(fit: Fit, sign: float) -> Array:
     """For each principal direction, whether it is beyond doubt curved against the goal."""
     values, margins, _ = principal_curvatures(fit)
-    return np.asarray(sign * values < -margins)
+    return np.asarray(sign * values < -DAMNING * margins)
 
 
 def check(fit: Fit, request: Request, remedy: str) -> None:

@@ -59,7 +59,7 @@ def _edited(text: str, changes: Mapping[str, Any]) -> str:
         for old in CurvatureTable.model_fields:
             table.pop(_spelt(table, old), None)
         for key, matrices in value.items():
-            _put(table, key, _rows(matrices.tolist()), None)
+            _put(table, key, _rows(matrices.tolist()) if matrices.ndim else float(matrices), None)
     return tomlkit.dumps(document)
 
 
