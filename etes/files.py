@@ -1,7 +1,10 @@
 """Writing users' files so that a failure loses nothing."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import BinaryIO
 
 from etes.design.errors import BadInput
 
@@ -13,15 +16,22 @@ def refuse_existing(path: FilePath) -> None:
         raise BadInput(f"{path}: already exists. Choose another name, or pass --force")
 
 
-def write_text(path: FilePath, text: str) -> None:
-    """Write whole or not at all: the old file stays until the new one is complete."""
-    path = Path(path)
-    partial = path.parent / f".{path.name}.{os.getpid()}.partial"
+@contextmanager
+def whole_file(path: Path) -> Iterator[BinaryIO]:
+    """The old file stays until the new one is complete, and a failure leaves nothing behind."""
+    partial = path.parent / f".etes.{os.getpid()}.{id(path)}.partial"
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        partial.write_text(text, encoding="utf-8", newline="\n")
+        with partial.open("wb") as file:
+            yield file
         partial.replace(path)
     except OSError as error:
-        if partial.exists():
-            partial.unlink()
         raise BadInput(f"{path}: cannot be written: {error.strerror}") from error
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+
+
+def write_text(path: FilePath, text: str) -> None:
+    with whole_file(Path(path)) as file:
+        file.write(text.encode())

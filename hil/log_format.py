@@ -29,7 +29,7 @@ class Head:
 
 @dataclass(frozen=True)
 class Summary:
-    """The last message of a run that ended in order: what `--json` prints."""
+    """The last message of a run that ended in order: what `--json` prints, less event_times."""
 
     tick: int
     fields: dict[str, Any]

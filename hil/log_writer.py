@@ -67,7 +67,9 @@ class LogWriter:
 
     def close(self, outcome: Outcome | None = None) -> None:
         if outcome:
-            self._queue.append(Summary(outcome.ticks, outcome.as_dict()))
+            fields = outcome.as_dict()
+            del fields["event_times"]  # each has its own record, and there may be millions
+            self._queue.append(Summary(outcome.ticks, fields))
         self._closing.set()
         if self._thread:
             self._thread.join()

@@ -68,10 +68,11 @@ def result_of(session: Session) -> RunResult:
     request = session.design.request
     traffic = session.record_traffic()
     health, warnings = _health(session)
-    tick = max(session.tick, session.hold.tick)
+    ticks = session.elapsed if session.fault else session.tick
+    tick = max(ticks, session.hold.tick)
     return RunResult(
         theta_hat=session.hold.theta_hat_at(tick, request.inputs, request.loop.tick_hz),
-        ticks=session.tick,
+        ticks=ticks,
         tick_hz=request.loop.tick_hz,
         event_ticks=tuple(session.event_ticks),
         status=session.status,
@@ -80,7 +81,7 @@ def result_of(session: Session) -> RunResult:
         ),
         traffic=traffic,
         baud=request.link.baud,
-        every_tick_tx_bytes=session.tick * frame_size(wire.Command, len(request.inputs)),
+        every_tick_tx_bytes=ticks * frame_size(wire.Command, len(request.inputs)),
         latency=session.round_trips.spread.as_dict(),
         health=health,
         warnings=tuple(warnings),

@@ -67,7 +67,7 @@ class Session(ABC):
         self.disarm_unconfirmed = False
         self._design_hash = constants_of(design).design_hash
         self._handshake: Handshake | None = None
-        self._session = 0
+        self._session = self._silent_until = 0
         self._heard_at = self._answered_at = self._traffic_due = self._disarm_due = 0.0
         self._disarm, self._disarms_left = wire.Disarm(0), _DISARM_TRIES
 
@@ -75,6 +75,11 @@ class Session(ABC):
     @abstractmethod
     def status(self) -> str:
         """The controller's."""
+
+    @property
+    def elapsed(self) -> int:
+        """Ticks since the start, those of a silence included: what rates are taken over."""
+        return max(self.tick, self._silent_until)
 
     @property
     def lost_samples(self) -> int:
@@ -112,6 +117,8 @@ class Session(ABC):
                 self._take(message, size, now)
 
     def poll(self, now: float) -> None:
+        if self.armings and now - self._heard_at > _TRAFFIC_PERIOD:
+            self._silent_until = int(min(self.timeline.estimate(now), self.last_tick))
         if self.phase is Phase.RUNNING:
             self._run(now)
         if self.phase is Phase.CONNECTING:
@@ -154,7 +161,7 @@ class Session(ABC):
 
     def record_traffic(self) -> Traffic:
         latencies, self.round_trips.recent = self.round_trips.recent, []
-        traffic = self.channel.traffic(self.tick, self.lost_samples, latencies)
+        traffic = self.channel.traffic(self.elapsed, self.lost_samples, latencies)
         self.sink(traffic)
         return traffic
 

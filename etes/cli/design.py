@@ -24,10 +24,11 @@ def design(
 ) -> None:
     """Solve for the gain and the trigger, and certify them."""
     with reporting(as_json) as output:
-        from etes.cli.tables import NOT_COVERED, design_table
+        from etes.cli.tables import design_table
         from etes.design.errors import BadInput
         from etes.designing import save_design
         from etes.hil.budget import check_fits
+        from etes.wording import NOT_COVERED
 
         loaded, solved = prepare(output, rig)
         output.result(_fields(solved) | {"not_covered": NOT_COVERED}, design_table(solved))

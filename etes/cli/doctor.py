@@ -24,7 +24,8 @@ def doctor(
     """List the serial ports, and measure tick jitter and a port's round trip."""
     with reporting(as_json) as output:
         from etes import checkup
-        from etes.cli.tables import pairs, spread
+        from etes.cli.tables import pairs
+        from etes.wording import spread
 
         found = checkup.doctor(rig, port, design=design, faults=faults)
         ports = "\n".join(f"{name}  {description}" for name, description in found.ports.items())

@@ -13,11 +13,8 @@ from etes.design.result import Design
 from etes.design.storage import hash_text
 from etes.hil.result import RunResult
 from etes.runtime.outcome import Outcome
+from etes.wording import seconds, spread
 
-NOT_COVERED = (
-    "The certificate is for the average system. It does not cover the ripple that a moving θ̂ "
-    "leaks into the demodulator, noise, limits and saturation, or a map outside the polytope."
-)
 _STATES = {
     "waiting": "waiting for a full window of usable samples",
     "moving": "still moving",
@@ -31,14 +28,6 @@ def pairs(rows: Iterable[tuple[str, str]]) -> Table:
     for label, value in rows:
         table.add_row(label, printable(value))
     return table
-
-
-def seconds(value: float) -> str:
-    return f"{value * 1e3:.3g} ms" if value < 1 else f"{value:.4g} s"
-
-
-def spread(delays: dict[str, float]) -> str:
-    return ", ".join(f"{name} {seconds(delays[name])}" for name in ("median", "p99", "worst"))
 
 
 def place(theta: Array, inputs: Inputs) -> str:

@@ -9,10 +9,9 @@ from typing import Any
 import jinja2
 
 import etes
-from etes.cli.tables import NOT_COVERED, seconds, spread
 from etes.design.errors import BadInput
 from etes.design.storage import hash_text
-from etes.files import FilePath
+from etes.files import FilePath, whole_file
 from etes.hil.budget import BITS_PER_BYTE
 from etes.hil.log_reader import RunLog
 from etes.reports.arrays import COUNTERS, tick_span
@@ -20,7 +19,8 @@ from etes.reports.figures import Painter, interval_histogram
 from etes.reports.style import FORMATS, figure_bytes
 from etes.reports.survey import Survey
 from etes.reports.thinning import thin
-from etes.reports.writing import check_target, whole_file
+from etes.reports.writing import check_target
+from etes.wording import NOT_COVERED, seconds, spread
 
 
 @dataclass(frozen=True)

@@ -32,7 +32,8 @@ class Readout:
         self._recent: deque[tuple[Traffic, int, float]] = deque(maxlen=_RECENT)
         self._latency: float | None = None
         self._tick = 0
-        self._progress = (-1, 0.0)  # a tick, and when it was first seen
+        self._expects_samples = request.loop.mode != "onboard"
+        self._progress: tuple[object, float] = (-1, 0.0)  # a sign of life, and when it was new
 
     def take(self, update: Update) -> None:
         moment, self.events, records = update
@@ -81,7 +82,7 @@ class Readout:
         if self.state == "link lost" or not recent or recent[-1][2] <= recent[0][2]:
             return "unknown", "unknown", "unknown"
         (old, old_events, began), (new, new_events, ended) = recent[0], recent[-1]
-        seconds = ended - began  # not in ticks, which stand still while nothing is heard
+        seconds = ended - began
 
         def rate(counter: str) -> float:
             before, after = (sum(getattr(traffic, counter).values()) for traffic in (old, new))
@@ -95,8 +96,9 @@ class Readout:
 
     def health(self) -> str:
         now = self.clock()
-        if self._progress[0] != self._tick:
-            self._progress = (self._tick, now)
+        sign = self._samples if self._expects_samples and self._samples else self._tick
+        if self._progress[0] != sign:
+            self._progress = (sign, now)
         parts = []
         if (silent := now - self._progress[1]) > self._stale_after:
             parts.append(f"no data for {silent:.0f} s")

@@ -127,6 +127,7 @@ def test_a_cut_cable_is_a_fault_that_names_the_remedy():
     assert isinstance(bench.session.fault, LinkFault)
     assert "silent" in str(bench.session.fault) and "--reconnect" in str(bench.session.fault)
     assert "did not confirm" in result.warnings[0]
+    assert result.duration == pytest.approx(bench.now, abs=0.01)
 
 
 @pytest.mark.parametrize("mode", ["stream", "host"])
