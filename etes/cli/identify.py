@@ -85,9 +85,10 @@ def _region(spans: list[str]) -> tuple[list[float], list[float]]:
 
 
 def _table(found: "Identified") -> Any:
-    from etes.cli.tables import matrix, pairs, seconds
+    from etes.cli.tables import matrix, pairs
     from etes.identify.bounds import CONFIDENCE, spread
     from etes.identify.verdict import in_words
+    from etes.wording import seconds
 
     request, survey = found.rig.request, found.survey
     count = len(survey.fits)

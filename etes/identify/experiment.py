@@ -149,6 +149,8 @@ class Experiment:
             if np.all(np.abs(self._here - start) <= near + 2.0**-22 * np.abs(start)):
                 return
             yield from self._follow(self._path([start], self._shortest_leg))
+        where = verdict.in_words(self._here, self._inputs)
+        self._warnings.append(f"The link's delay is so uneven that θ̂ got back only to {where}.")
 
     def _follow(self, path: Path) -> Script[Trace]:
         trace = yield path

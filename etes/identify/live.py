@@ -51,6 +51,8 @@ def survey_live(
         finished = pilot.done
     if not finished:
         raise_fault(session, port, None)
+        if not session.armings:
+            raise Stopped("stopped before the device was armed")
         where = in_words(session.hold.theta_hat, rig.request.inputs)
         raise Stopped(f"stopped before the measurement was complete. The device holds {where}")
     survey = pilot.result()

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 from etes.design.errors import BadInput
 
-_BLANKS = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "inf", "-inf", "+inf"}
+_BLANKS = {"", "nan", "na", "n/a", "null", "none", "-", "inf", "-inf", "+inf"}
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 # A typeset minus; and what some locales put between thousands, or Excel before a text cell.
 _TIDY = str.maketrans({"−": "-", "–": "-"} | dict.fromkeys("\u00a0\u202f\u2009'’"))
 _SPACED_THOUSANDS = re.compile(r"[-+]?\d{1,3}( \d{3})+([.,]\d*)?")
@@ -36,6 +37,10 @@ def _marks(text: str) -> list[str]:
     return [mark for mark, pattern in _WITH_MARK.items() if pattern.fullmatch(text)]
 
 
+def is_blank(text: str) -> bool:
+    return text.lower() in _BLANKS or bool(_SPREADSHEET_ERROR.fullmatch(text))
+
+
 def is_number(text: str) -> bool:
     return bool(_marks(_tidied(text)))
 
@@ -45,7 +50,7 @@ def read_numbers(cells: list[Cell], delimiter: str, source: str) -> list[float]:
     texts = [_tidied(cell.text) for cell in cells]
     mark = _decimal_mark(cells, texts, delimiter, source)
     plain = str.maketrans({mark: ".", "," if mark == "." else ".": None})
-    return [math.nan if t.lower() in _BLANKS else float(t.translate(plain)) for t in texts]
+    return [math.nan if is_blank(t) else float(t.translate(plain)) for t in texts]
 
 
 def _decimal_mark(cells: list[Cell], texts: list[str], delimiter: str, source: str) -> str:
@@ -57,7 +62,7 @@ def _decimal_mark(cells: list[Cell], texts: list[str], delimiter: str, source: s
             proofs.setdefault(marks[0], cell)
         elif marks and ("," in text or "." in text):
             doubtful.setdefault("," if "," in text else ".", cell)
-        elif not marks and text.lower() not in _BLANKS:
+        elif not marks and not is_blank(text):
             raise BadInput(
                 f"{source}, line {cell.line}: {cell.text[:40]!r} is not a number. Correct it, or "
                 "remove the row"

@@ -11,12 +11,13 @@ import numpy as np
 
 from etes.design.arrays import Array
 from etes.design.errors import BadInput
-from etes.identify.numerals import Cell, is_number, read_numbers
+from etes.identify.numerals import Cell, is_blank, is_number, read_numbers
 from etes.rig.text import MEBIBYTE, read_text
 
 MAX_SCAN_BYTES = 32 * MEBIBYTE
 _DELIMITERS = ";\t|, "  # a tie goes to the first, as a comma may be a decimal mark
 _SNIFFED = 100_000  # characters
+_TOTALS = {"total", "totals", "grandtotal", "sum", "mean", "average"}
 _UNIT = re.compile(r"\s*(\(.*\)|\[.*\]|/.*)$")
 
 
@@ -25,8 +26,17 @@ class _Row:
     line: int
     cells: list[str]
 
+    def cell(self, place: int) -> str:
+        return self.cells[place] if place < len(self.cells) else ""
+
     def is_data(self, numbers: int) -> bool:
         return sum(map(is_number, self.cells)) >= numbers
+
+    @property
+    def is_remark(self) -> bool:
+        """A comment, or a spreadsheet's row of totals."""
+        first = next(cell for cell in self.cells if cell)
+        return not is_blank(first) and (first[0] == "#" or _key(first).rstrip(":") in _TOTALS)
 
 
 def read_scan(
@@ -53,15 +63,16 @@ def read_scan(
     # Below the header, a row with any number in it is data, though it be faulty.
     first = next(i for i, row in enumerate(rows) if row.line > header_line and row.is_data(1))
     repeated = [row.cells for row in rows[:first]]  # as where two files were joined
-    data = [r for r in rows[first:] if r.cells not in repeated and not r.cells[0].startswith("#")]
-    width = len(header or data[0].cells)
+    data = [row for row in rows[first:] if row.cells not in repeated and not row.is_remark]
+    width = len(header or rows[first].cells)
     if long := next((row for row in data if len(row.cells) > width), None):
         raise BadInput(
             f"{path}, line {long.line}: has {len(long.cells)} cells where {width} are expected. "
             "If its numbers have decimal commas, save the file with semicolons between cells"
         )
-    places = _places(header or [""] * width, names, columns, path)
-    cells = [Cell(row.line, (row.cells + [""] * width)[i]) for row in data for i in places]
+    numeric = [i for i in range(width) if any(is_number(row.cell(i)) for row in data)]
+    places = _places(header or [""] * width, numeric, names, columns, path)
+    cells = [Cell(row.line, row.cell(i)) for row in data for i in places]
     return np.reshape(read_numbers(cells, delimiter, str(path)), (-1, needed)), notes
 
 
@@ -105,8 +116,13 @@ def _header(above: list[_Row], first: _Row, known: Sequence[str]) -> tuple[list[
 
 
 def _places(
-    header: list[str], names: Sequence[str], columns: Sequence[str] | None, path: Path
+    header: list[str],
+    numeric: list[int],
+    names: Sequence[str],
+    columns: Sequence[str] | None,
+    path: Path,
 ) -> list[int]:
+    """By heading; failing that by order, among the `numeric` columns, if that is unambiguous."""
     keys, n = [_key(heading) for heading in header], len(names)
     shown = ", ".join(heading or "(no heading)" for heading in header)
 
@@ -128,13 +144,13 @@ def _places(
         )
     places = [find(name) for name in names]
     places.append(None if find("y") in places else find("y"))
-    free = [i for i in range(len(header)) if i not in places]
+    free = [i for i in numeric if i not in places]
     if places.count(None) == len(free) == 1:
         places[places.index(None)] = free[0]
     if None not in places:
         return [place for place in places if place is not None]
-    if len(header) == n + 1 and all(place in (None, i) for i, place in enumerate(places)):
-        return list(range(n + 1))
+    if len(numeric) == n + 1 and all(p in (None, i) for p, i in zip(places, numeric, strict=True)):
+        return numeric
     raise BadInput(
         f"{path}: it is not clear which of its columns ({shown}) are {', '.join(names)} and y. "
         "Head them so, or list them in that order with --columns"

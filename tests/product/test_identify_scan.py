@@ -90,6 +90,8 @@ FORMS = {
     "other headings": CLEAN.replace("Höhe,tilt,y", "a,b,power"),
     "other order": "power,tilt,Höhe\n1234.5,-2,1.5\n7,3e-6,0.25\n",
     "other columns": "time,y,tilt,note,Höhe\n12:00,1234.5,-2,,1.5\n12:01,7,3e-6,ok,0.25\n",
+    "text columns and a total": "at,a,b,power,note\nnoon,1.5,-2,1234.5,ok\none,0.25,3e-6,7\n"
+    "Total,1.75,-2,1241.5\n",
     "joined files": CLEAN.replace("\n0.25", "\nHöhe,tilt,y\n0.25"),
     "numpy": "# y tilt Höhe\n 1234.5  -2 1.5\n# pause\n 7  3e-6 0.25\n",
 }
@@ -102,6 +104,11 @@ def test_a_scan_reads_the_same_however_it_was_saved(tmp_path, content):
 
 def test_with_one_input_decimal_commas_are_not_taken_for_cells(tmp_path):
     assert read(tmp_path, "1,5;2,5\n3,5;4\n", names=["v"]).tolist() == [[1.5, 2.5], [3.5, 4]]
+
+
+def test_a_blank_or_a_spreadsheets_error_is_a_missing_value(tmp_path):
+    table = read(tmp_path, CLEAN + "#DIV/0!,1,2\n1,,2\n1,2\n")
+    assert np.isnan(table[2:]).tolist() == np.eye(3, dtype=bool).tolist()
 
 
 def test_columns_can_be_named_or_numbered(tmp_path):
@@ -162,7 +169,10 @@ def test_the_command_writes_beside_the_rig_and_overwrites_only_if_forced(tmp_pat
     assert "1 of 61 rows were left out" in fields["notes"][0]
     assert etes.solve(fields["file"]).request.loop.plant_lag == 0.002
     assert command("identify", rig, "--from", scan_file).exit_code == 2
-    assert "optimum     near voltage = 46." in command("identify", rig, "--from", scan_file, "--force").stdout
+    assert (
+        "optimum     near voltage = 46."
+        in command("identify", rig, "--from", scan_file, "--force").stdout
+    )
 
 
 @pytest.mark.parametrize(
