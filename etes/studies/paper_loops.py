@@ -59,7 +59,9 @@ class Trace:
 
     @cached_property
     def _last_second(self) -> Array:
-        """θ̂ − θ*, at even times."""
+        """θ̂ − θ*, at even times; NaN for a run that was cut short."""
+        if self.outcome.status == "diverged":
+            return np.full((1, 1), np.nan)
         t = np.linspace(self.t[-1] - 1, self.t[-1], 100_000)
         path = np.column_stack([np.interp(t, self.t, column) for column in self.theta_hat.T])
         return np.asarray(path - published.OPTIMUM)
