@@ -57,7 +57,7 @@ def _searched(request: Request, plant: PlantSpec, ticks: Array) -> Array:
 
 
 def _descend(cost: Callable[[Array], float], start: Array, request: Request) -> Array:
-    from scipy.optimize import Bounds, minimize
+    from scipy.optimize import minimize
 
     inputs = request.inputs
     unit = inputs.tolerance
@@ -65,11 +65,10 @@ def _descend(cost: Callable[[Array], float], start: Array, request: Request) -> 
     inward = np.where(inputs.ceiling - start < start - inputs.floor, -1, 1)
     simplex = np.vstack([np.zeros(len(start)), np.diag(inward * inputs.amplitude / unit)])
     options: Any = {"initial_simplex": simplex, "xatol": _FINEST, "fatol": np.inf}
-    found = minimize(
-        lambda x: cost(start + x * unit),
-        simplex[0],
-        method="Nelder-Mead",
-        bounds=Bounds((inputs.floor - start) / unit, (inputs.ceiling - start) / unit),
-        options=options,
-    )
+    bounds = list(zip((inputs.floor - start) / unit, (inputs.ceiling - start) / unit, strict=True))
+
+    def scaled(x: Array) -> float:
+        return cost(start + x * unit)
+
+    found = minimize(scaled, simplex[0], method="Nelder-Mead", bounds=bounds, options=options)
     return np.asarray(start + found.x * unit)
