@@ -32,3 +32,9 @@ class Diverged(EtesError):
     """The loop ran away."""
 
     exit_code = 5
+
+
+class Interrupted(EtesError):
+    """The user stopped a job that has no natural end at that point."""
+
+    exit_code = 130  # as a shell reports Ctrl-C

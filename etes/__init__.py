@@ -24,12 +24,12 @@ if TYPE_CHECKING:
     from etes.hil.faults import Faults as Faults
     from etes.hil.replay import replay as replay
     from etes.hil.result import RunResult as RunResult
+    from etes.identify import Identified as Identified
+    from etes.identify import identify_rig as identify_rig
     from etes.reports.arrays import LogArrays as LogArrays
     from etes.reports.arrays import load_log as load_log
     from etes.reports.exporting import export_log as export_log
     from etes.reports.page import write_report as write_report
-    from etes.identify import Identified as Identified
-    from etes.identify import identify_rig as identify_rig
     from etes.rig import Rig as Rig
     from etes.rig import load_rig as load_rig
     from etes.running import run as run

@@ -13,7 +13,7 @@ from etes.devices import Connection
 from etes.hil.budget import check_fits, needed_baud
 from etes.hil.faults import Faults
 from etes.hil.handshake import check_design, check_version
-from etes.hil.modes import READ_BY, READ_FROM
+from etes.hil.host_mode import READ_BY, READ_FROM
 from etes.hil.port import Port
 from etes.hil.probe import Probe, probe
 from etes.rig import Rig, RigSource, load_rig

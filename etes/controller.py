@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Self
 
 from etes.designing import load_design, solve
-from etes.files import FilePath
+from etes.hil.files import FilePath
 from etes.runtime import controller
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from etes.design import storage
 from etes.design.errors import BadInput
 from etes.design.result import Design
-from etes.files import FilePath, write_text
+from etes.hil.files import FilePath, write_text
 from etes.rig import Rig, RigSource, load_rig
 from etes.rig.text import MEBIBYTE, read_text
 

@@ -8,10 +8,10 @@ from typing import Any
 from etes.design.errors import BadInput
 from etes.design.storage import hash_text
 from etes.designing import DesignSource, design_for
-from etes.files import FilePath
 from etes.firmware_gen import arduino, stm32f4
 from etes.firmware_gen.project import TARGETS, Project, generate
 from etes.firmware_gen.tools import Build
+from etes.hil.files import FilePath
 from etes.rig import RigSource, load_rig
 
 _BOARDS: dict[str, tuple[Callable[[Path], Build], Callable[[Build, str], None]]] = {

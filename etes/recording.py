@@ -5,7 +5,7 @@ from pathlib import Path
 
 from etes.design.errors import BadInput
 from etes.design.result import Design
-from etes.files import FilePath, refuse_existing
+from etes.hil.files import FilePath, refuse_existing
 from etes.hil.meter import RunRecord, RunSink
 from etes.runtime.outcome import Outcome
 from etes.runtime.records import FOREVER

@@ -7,9 +7,9 @@ from dataclasses import replace
 from etes.design.errors import LinkFault
 from etes.designing import DesignSource, design_for
 from etes.devices import Connection
-from etes.files import FilePath
 from etes.hil.bridge import Bridge, Sensor
 from etes.hil.faults import Faults
+from etes.hil.files import FilePath
 from etes.hil.meter import RunSink
 from etes.hil.modes import new_session
 from etes.hil.result import RunResult, result_of

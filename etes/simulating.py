@@ -6,7 +6,7 @@ from dataclasses import replace
 from etes.design.arrays import Array
 from etes.design.errors import Diverged
 from etes.designing import DesignSource, design_for
-from etes.files import FilePath
+from etes.hil.files import FilePath
 from etes.hil.meter import RunSink
 from etes.recording import Recording, ticks_in
 from etes.rig import RigSource, load_rig

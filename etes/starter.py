@@ -4,7 +4,7 @@ from importlib.resources import files
 from pathlib import Path
 
 from etes.design.errors import BadInput
-from etes.files import FilePath, refuse_existing, write_text
+from etes.hil.files import FilePath, refuse_existing, write_text
 
 _EXAMPLES = files("etes") / "examples"
 

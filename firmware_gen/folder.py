@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from etes.design.errors import BadInput
-from etes.files import write_text
+from etes.hil.files import write_text
 
 MANIFEST = ".etes-files.json"  # a digest of each file as it was last generated
 

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 
 from etes.design.errors import EtesError, LinkFault
-from etes.hil.modes import HostSession
+from etes.hil.host_mode import HostSession
 from etes.hil.port import Port
 from etes.hil.session import Phase, Session
 from etes.runtime.clock import SPIN, now, wait_until

@@ -1,4 +1,4 @@
-"""The emulator in a process of its own, which ends with the process that started it."""
+"""An emulated device in a process of its own, which ends with the process that started it."""
 
 import os
 import pickle
@@ -6,8 +6,9 @@ import signal
 import subprocess
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any
 
 from etes.design.errors import BadInput, EtesError, LinkFault
@@ -15,6 +16,10 @@ from etes.design.result import Design
 from etes.hil.faults import Faults
 from etes.hil.serving import Addresses, serve
 from etes.runtime.plant import PlantSpec
+
+# It serves a device: it calls its first argument once the ports answer, and runs until the second
+# returns True.
+Job = Callable[[Callable[[Addresses], None], Callable[[], bool]], None]
 
 
 class EmulatorProcess:
@@ -28,8 +33,11 @@ class EmulatorProcess:
         )
 
     def start(self, design: Design, plant: PlantSpec, faults: Faults) -> Addresses:
+        return self.start_job(partial(serve, design, plant, faults))
+
+    def start_job(self, job: Job) -> Addresses:
         try:
-            job = pickle.dumps((design, plant, faults))
+            pickled = pickle.dumps(job)
         except (pickle.PicklingError, AttributeError, TypeError) as error:
             raise BadInput(
                 'plant.python: the emulator is another process, so name the function as "file.py:'
@@ -37,7 +45,7 @@ class EmulatorProcess:
             ) from error
         assert self._process.stdin is not None
         with suppress(OSError):
-            self._process.stdin.write(job)
+            self._process.stdin.write(pickled)
             self._process.stdin.flush()
         answer = self._answer()
         if not isinstance(answer, Addresses):
@@ -84,7 +92,7 @@ def emulator_process() -> Iterator[EmulatorProcess]:
 def child() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the host disarms the device first
     answers = os.fdopen(os.dup(1), "wb", buffering=0)
-    os.dup2(2, 1)  # a plant that prints must not write into the answers
+    os.dup2(2, 1)  # neither a plant nor a simulator may print into the answers
     orphaned = threading.Event()
 
     def watch_parent() -> None:
@@ -99,11 +107,11 @@ def child() -> None:
     import etes.runtime.maps  # noqa: F401  (numba loads while the parent solves)
 
     try:
-        design, plant, faults = pickle.load(sys.stdin.buffer)
+        job: Job = pickle.load(sys.stdin.buffer)
     except EOFError:
         return
     threading.Thread(target=watch_parent, daemon=True).start()
     try:
-        serve(design, plant, faults, tell, orphaned.is_set)
+        job(tell, orphaned.is_set)
     except EtesError as error:
         tell(error)

@@ -4,7 +4,6 @@ import contextlib
 import os
 import selectors
 import socket
-import sys
 from collections.abc import Callable
 
 LOOPBACK = "127.0.0.1"
@@ -14,9 +13,7 @@ OnData = Callable[[bytes], None]
 
 class PtyEndpoint:
     def __init__(self, selector: selectors.BaseSelector, on_data: OnData) -> None:
-        if sys.platform == "win32":
-            raise OSError("Windows has no pseudo-terminals")
-        import tty
+        import tty  # absent on Windows
 
         # The far end stays open here as well, so that hosts can come and go.
         self._near, self._far = os.openpty()
@@ -89,6 +86,6 @@ def serial_endpoint(
     selector: selectors.BaseSelector, on_data: OnData, *, use_socket: bool
 ) -> PtyEndpoint | SocketEndpoint:
     if not use_socket:
-        with contextlib.suppress(OSError):
+        with contextlib.suppress(ImportError, OSError):
             return PtyEndpoint(selector, on_data)
     return SocketEndpoint(selector, on_data)

@@ -1,4 +1,4 @@
-"""Opening a session: hello, a check of version and design, then arm. No I/O."""
+"""Opening a session (hello, a check of version and design, arm), and why one fails. No I/O."""
 
 import random
 
@@ -85,3 +85,15 @@ def no_answer(channel: Channel, baud: int) -> LinkFault:
         f"no answer in {PATIENCE:g} s. Check the port, the cable and the power, that the firmware "
         f"is flashed, and that its baud rate is {baud} (link.baud)"
     )
+
+
+def why_halted(status: wire.Status) -> tuple[str, str]:
+    """The kind and the text of the notice for a device that is no longer armed."""
+    if status.reason == wire.Reason.WATCHDOG:
+        return "reboot", "the device's watchdog restarted it"
+    if not status.session:
+        return "reboot", "the device restarted (check its power and its reset line)"
+    if status.reason == wire.Reason.HOST:
+        return "halted", "another program disarmed the device"
+    outcome = "runs alone" if status.state == wire.DeviceState.ALONE else "halted"
+    return "halted", f"the device heard nothing for 2.5 heartbeats, and {outcome}"

@@ -7,8 +7,10 @@ from etes.design.constants import constants_of
 from etes.hil import messages as wire
 from etes.hil.budget import BITS_PER_BYTE
 from etes.hil.framing import frame_size
+from etes.hil.host_mode import READ_BY, READ_FROM, HostSession
 from etes.hil.meter import Traffic
-from etes.hil.modes import READ_BY, READ_FROM, HostSession, OnboardSession, PilotedSession
+from etes.hil.onboard import OnboardSession
+from etes.hil.piloted import PilotedSession
 from etes.hil.session import Session
 from etes.runtime.outcome import Outcome, sample_warnings
 

@@ -11,7 +11,7 @@ from etes.hil.faults import Faults
 from etes.runtime.clock import now
 from etes.runtime.plant import PlantSpec
 
-_LONGEST_WAIT = 0.1  # seconds between looks at `stopped`
+LONGEST_WAIT = 0.1  # seconds between looks at `stopped`
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ def serve(
             emulator.start_clock(now())
             ready(Addresses(port.address, instrument.address if instrument else None))
             while not stopped():
-                for key, _ in selector.select(min(emulator.due - now(), _LONGEST_WAIT)):
+                for key, _ in selector.select(min(emulator.due - now(), LONGEST_WAIT)):
                     key.data()
                 if data := emulator.read(now()):
                     port.write(data)

@@ -10,7 +10,7 @@ from etes.design.constants import DEFAULT_HEARTBEAT, SILENT_HEARTBEATS, constant
 from etes.design.errors import Diverged, EtesError, LinkFault
 from etes.design.result import Design
 from etes.hil import messages as wire
-from etes.hil.handshake import Handshake, no_answer
+from etes.hil.handshake import Handshake, no_answer, why_halted
 from etes.hil.heartbeat import Heartbeats
 from etes.hil.meter import Channel, RunSink, Traffic
 from etes.hil.timing import RoundTrips, Timeline
@@ -19,12 +19,6 @@ from etes.runtime.records import Event, Hold, Notice, Start
 
 _TRAFFIC_PERIOD = 0.25  # seconds between records of the counters
 _DISARM_TRIES = 10
-_HALTS: dict[int, tuple[str, str]] = {
-    wire.Reason.SILENCE: ("halted", "the device heard nothing for 2.5 heartbeats, and halted"),
-    wire.Reason.HOST: ("halted", "another program disarmed the device"),
-    wire.Reason.WATCHDOG: ("reboot", "the device's watchdog restarted it"),
-}
-_REBOOT = ("reboot", "the device restarted (check its power and its reset line)")
 
 
 class Phase(Enum):
@@ -259,10 +253,8 @@ class Session(ABC):
         elif status.session and not ours:
             self.close(LinkFault("another program has armed the device"))
             self.phase = Phase.CLOSED
-        elif ours and status.state == wire.DeviceState.ALONE:
-            self.lose_link("halted", "the device heard nothing for 2.5 heartbeats, and runs alone")
         else:
-            self.lose_link(*_HALTS.get(status.reason, _REBOOT))
+            self.lose_link(*why_halted(status))
 
     def _rest(self, status: wire.Status) -> None:
         """Where the device has left θ̂."""

@@ -3,7 +3,7 @@
 import math
 
 from etes.hil.emulator import Emulator
-from etes.hil.modes import HostSession
+from etes.hil.host_mode import HostSession
 from etes.hil.session import Phase, Session
 
 _LEAST_STEP = 1e-6  # seconds; time must move on even if something is always due

@@ -9,7 +9,7 @@ from etes.cli.options import PORT_HELP, AsJson, Force, RigPath, SavedDesign
 from etes.cli.output import reporting, tell
 from etes.cli.signals import stop_on_signals
 from etes.design.errors import BadInput
-from etes.files import refuse_existing
+from etes.hil.files import refuse_existing
 
 if TYPE_CHECKING:
     from etes.identify import Identified

@@ -25,12 +25,12 @@ from etes.cli.study_output import (
     figures,
     number,
 )
+from etes.design.errors import Interrupted
 
 if TYPE_CHECKING:
     from etes.studies.cases import Row
     from etes.studies.sweeping import Sweep
 
-INTERRUPTED = 130  # the shell's code for Ctrl-C
 _MOST_POINTS, _MOST_CAUSES = 60, 5
 _LINE_EVERY = 10.0  # seconds between lines of progress, where there is no terminal for a bar
 _VARY = "A rig key and its values: 0.5,1,2 or FIRST:LAST:COUNT[:log]. Repeat it for a grid."
@@ -73,11 +73,11 @@ def sweep(
 
         result = output.outcome(work, lambda done: _save_and_show(output, done, *paths))
         if not result.complete:
-            raise Exit(INTERRUPTED)
+            raise Exit(Interrupted.exit_code)
 
 
 def _paths(folder: Path | None, kind: Kind, *, force: bool) -> tuple[Path, Path]:
-    from etes.files import refuse_existing
+    from etes.hil.files import refuse_existing
 
     folder = folder or next(p for n in count(1) if not (p := Path(f"etes-sweep-{n}")).exists())
     check_folder(folder)

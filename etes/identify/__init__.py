@@ -11,7 +11,7 @@ from etes.design.arrays import Array
 from etes.design.constants import valid_range
 from etes.design.errors import BadInput
 from etes.designing import DesignSource
-from etes.files import FilePath
+from etes.hil.files import FilePath
 from etes.identify.result import Identified, conclude
 from etes.identify.route import plan_route
 from etes.identify.scan import survey_scan

@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import replace
 
-from etes.design.errors import BadInput, EtesError
+from etes.design.errors import BadInput, Interrupted
 from etes.designing import DesignSource, design_for
 from etes.devices import Connection
 from etes.hil.bridge import Bridge, Sensor
@@ -18,12 +18,6 @@ from etes.identify.survey import Survey
 from etes.identify.verdict import in_words
 from etes.rig import Rig
 from etes.running import raise_fault
-
-
-class Stopped(EtesError):
-    """The user ended the experiment."""
-
-    exit_code = 130  # as a shell reports Ctrl-C
 
 
 def survey_live(
@@ -52,9 +46,9 @@ def survey_live(
     if not finished:
         raise_fault(session, port, None)
         if not session.armings:
-            raise Stopped("stopped before the device was armed")
+            raise Interrupted("stopped before the device was armed")
         where = in_words(session.hold.theta_hat, rig.request.inputs)
-        raise Stopped(f"stopped before the measurement was complete. The device holds {where}")
+        raise Interrupted(f"stopped before the measurement was complete. The device holds {where}")
     survey = pilot.result()
     if session.disarm_unconfirmed:
         warning = "The device did not confirm that it disarmed."

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from etes.design.arrays import Array
-from etes.files import FilePath, refuse_existing, write_text
+from etes.hil.files import FilePath, refuse_existing, write_text
 from etes.identify.bounds import CONFIDENCE, enclose
 from etes.identify.survey import Survey
 from etes.identify.tuning import tune

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from etes.design.arrays import Array
 from etes.design.errors import BadInput
 from etes.design.result import Design
-from etes.files import FilePath
+from etes.hil.files import FilePath
 from etes.hil.log_format import Summary
 from etes.hil.log_reader import RunLog
 from etes.hil.meter import RunRecord, Traffic

@@ -9,7 +9,7 @@ import numpy as np
 
 from etes.design.errors import BadInput
 from etes.design.request import Inputs
-from etes.files import FilePath, whole_file
+from etes.hil.files import FilePath, whole_file
 from etes.hil.log_reader import RunLog
 from etes.reports.arrays import Excerpt, LogArrays, Rows
 from etes.reports.writing import check_target

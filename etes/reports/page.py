@@ -11,8 +11,8 @@ import jinja2
 import etes
 from etes.design.errors import BadInput
 from etes.design.storage import hash_text
-from etes.files import FilePath, whole_file
 from etes.hil.budget import BITS_PER_BYTE
+from etes.hil.files import FilePath, whole_file
 from etes.hil.log_reader import RunLog
 from etes.reports.arrays import COUNTERS, tick_span
 from etes.reports.figures import Painter, interval_histogram

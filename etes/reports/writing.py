@@ -5,7 +5,7 @@ from pathlib import Path
 from mcap.writer import MCAP0_MAGIC
 
 from etes.design.errors import BadInput
-from etes.files import refuse_existing
+from etes.hil.files import refuse_existing
 
 
 def check_target(path: Path, *, overwrite: bool) -> None:

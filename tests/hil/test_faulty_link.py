@@ -182,6 +182,14 @@ def test_a_stalled_host_catches_up_without_a_stale_command():
     converged(bench)
 
 
+def test_a_saturated_sensor_is_told_of_at_once_and_moves_nothing():
+    bench = Bench(paper_rig(sensor__range=[0, 140]), 4)
+    bench.run(0.6)
+    assert kinds(bench) == ["sensor"]
+    assert bench.finish().events == 0
+    assert kinds(bench) == ["sensor"]
+
+
 def test_latency_over_the_limit_is_reported():
     bench = Bench(paper_rig(), 4, latency=0.015)
     result = converged(bench)

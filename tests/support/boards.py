@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from etes.hil.modes import OnboardSession, StreamSession
+from etes.hil.onboard import OnboardSession
+from etes.hil.piloted import StreamSession
 from etes.hil.session import Phase
 from etes.runtime.follower import Follower
 
