@@ -5,6 +5,7 @@ from contextlib import closing, contextmanager
 import numpy as np
 import pytest
 
+from etes.design.constants import constants_of
 from etes.firmware_gen import arduino, simavr
 from etes.firmware_gen.project import generate
 from etes.firmware_gen.wiring import WiredPlant
@@ -65,6 +66,23 @@ def test_ticks_that_a_slow_sketch_misses_still_count_and_have_no_sample(simulato
         _, records = run_in_step(chip, design, 50)
     y = np.concatenate([record.y for record in records if hasattr(record, "y")])
     assert np.flatnonzero(np.isnan(y)).tolist() == [30, 31, 32, 33]
+
+
+def test_a_frame_counts_for_the_tick_it_arrives_in_even_while_the_line_is_busy(simulator, tmp_path):
+    with uno(simulator, tmp_path, board_rig()) as (chip, design, plant, _):
+        arm = wire.Arm(wire.PROTOCOL_VERSION, constants_of(design).design_hash, 1, 0)
+        chip.run_until(0.0105)
+        chip.write(encode(wire.Hello(1)) + encode(arm))
+        chip.run_until(0.0125)  # their 23 bytes end here, in the middle of a tick
+        armed_at, arrivals = plant.ticks, []
+        for number in range(5):  # one in each tick of a batch
+            chip.run_until(0.0299 + 0.011 * number)
+            chip.write(encode(wire.Heartbeat(number)))
+            chip.run_until(0.0305 + 0.011 * number)
+            arrivals.append(plant.ticks - armed_at)
+        chip.run_until(0.1)
+        whole_frames = chip.read().rpartition(b"\0")[0] + b"\0"
+    assert [m.tick for m in messages_in(whole_frames) if m.kind == "pong"] == arrivals
 
 
 def test_a_flood_of_noise_does_not_stop_it(simulator, tmp_path):

@@ -7,6 +7,7 @@
 
 #if ETES_UNO
 
+#include <avr/cpufunc.h>
 #include <avr/interrupt.h>
 #include <avr/io.h>
 #include <avr/sleep.h>
@@ -22,7 +23,14 @@
 #define TICK_DUE 0
 #define FRAME_IN 1
 #define LINE_FREE 2
-#define LEADING_ZERO 3
+#define SAMPLING 3
+
+#define TX_LEFT GPIOR1 /* bytes of the frame on the line; a register is quicker than RAM */
+
+/* A command acts at the next tick, and no answer can leave while the line is busy. So a frame that
+ * has come in loses nothing by waiting for the line, or else for the idle time of the ADC's next
+ * conversion. That keeps its work out of the tick that took its bytes and framed another. */
+#define TIME_TO_READ (_BV(LINE_FREE) | _BV(SAMPLING))
 
 static etes_device device;
 static volatile uint8_t ticks_due;
@@ -59,6 +67,7 @@ ISR(TIMER1_OVF_vect)
 #endif
     if (--left == 0u) {
         ADCSRA = ADC_ON | _BV(ADSC);
+        NEWS |= _BV(SAMPLING);
         left = ETES_PERIODS_PER_TICK;
     }
 }
@@ -81,19 +90,12 @@ ISR(USART_RX_vect)
     }
 }
 
-/* A frame ends at its zero, though a status also begins with one. */
 ISR(USART_UDRE_vect)
 {
     const uint8_t *next = tx_next;
-    const uint8_t byte = *next++;
-    tx_next = next;
-    UDR0 = byte;
-    if (byte != 0u) {
-        return;
-    }
-    if (bit_is_set(NEWS, LEADING_ZERO)) {
-        NEWS &= (uint8_t)~_BV(LEADING_ZERO);
-    } else {
+    UDR0 = *next;
+    tx_next = next + 1;
+    if (--TX_LEFT == 0u) {
         UCSR0B = _BV(RXEN0) | _BV(TXEN0) | _BV(RXCIE0);
         NEWS |= _BV(LINE_FREE);
     }
@@ -180,6 +182,7 @@ static void serve_tick(void)
     uint8_t due = ticks_due;
     ticks_due = 0u;
     NEWS &= (uint8_t)~_BV(TICK_DUE);
+    NEWS &= (uint8_t)~_BV(SAMPLING);
     sei();
     /* A tick that was missed has no sample, but it still counts, so that the clock stays true. */
     const float y = etes_read_sensor();
@@ -216,32 +219,33 @@ static void serve_output(void)
     if (frame == NULL) {
         return;
     }
-    if (*frame == 0u) {
-        NEWS |= _BV(LEADING_ZERO);
-    }
     NEWS &= (uint8_t)~_BV(LINE_FREE);
     tx_next = frame;
+    TX_LEFT = size;
     __asm__ volatile("" ::: "memory"); /* the frame is whole before the interrupt reads it */
     UCSR0B = _BV(RXEN0) | _BV(TXEN0) | _BV(RXCIE0) | _BV(UDRIE0);
 }
 
 void etes_board_poll(void)
 {
-    const uint8_t wanted = _BV(TICK_DUE) | _BV(FRAME_IN) | (frames_wait() ? _BV(LINE_FREE) : 0);
+    const uint8_t for_input = bit_is_set(NEWS, FRAME_IN) ? TIME_TO_READ : _BV(FRAME_IN);
+    const uint8_t wanted = _BV(TICK_DUE) | for_input | (frames_wait() ? _BV(LINE_FREE) : 0);
     /* The instruction after sei always runs, so no interrupt can slip in before the sleep. */
     cli();
     while ((NEWS & wanted) == 0u) {
         wdt_reset();
         sei();
         sleep_cpu();
+        _NOP(); /* simavr takes an interrupt that was already pending one instruction late */
         cli();
     }
     sei();
     wdt_reset();
-    if (bit_is_set(NEWS, TICK_DUE)) {
+    const uint8_t news = NEWS;
+    if ((news & _BV(TICK_DUE)) != 0u) {
         serve_tick();
     }
-    if (bit_is_set(NEWS, FRAME_IN)) {
+    if ((news & _BV(FRAME_IN)) != 0u && (news & TIME_TO_READ) != 0u) {
         serve_input();
     }
     if (bit_is_set(NEWS, LINE_FREE) && frames_wait()) {

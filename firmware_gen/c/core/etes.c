@@ -188,8 +188,8 @@ static void handle(etes_device *d, const etes_to_device *in, uint8_t size)
 void etes_receive(etes_device *d, const uint8_t *data, size_t size)
 {
     const uint8_t *end = data + size;
-    while (data != end) {
-        const uint8_t length = etes_link_read(&d->link, &data, end);
+    for (; (data = etes_link_read(&d->link, data, end)) != end; data++) {
+        const uint8_t length = etes_link_end_frame(&d->link);
         if (length != 0u) {
             handle(d, &d->link.incoming.as.message, length);
         }

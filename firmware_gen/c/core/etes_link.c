@@ -10,50 +10,63 @@ ETES_INLINE uint16_t crc_with(uint16_t crc, uint8_t byte)
     return (uint16_t)((uint16_t)(crc << 8) ^ ETES_ROM_U16(TABLE[(uint8_t)(crc >> 8) ^ byte]));
 }
 
-void etes_link_init(etes_link *link)
+ETES_INLINE void await_frame(etes_link *link)
 {
-    link->received = link->first = link->used = 0u;
+    link->received = 0u;
     link->distance = 1u;
     link->crc = CRC_BEFORE_SEED;
+}
+
+void etes_link_init(etes_link *link)
+{
+    await_frame(link);
+    link->first = link->used = 0u;
     link->lent = false;
     link->damaged = link->dropped = 0u;
 }
 
 /* COBS: each code byte stands for a zero, and gives the distance to the next code byte. */
-uint8_t etes_link_read(etes_link *link, const uint8_t **data, const uint8_t *end)
+ETES_OUT_OF_LINE const uint8_t *etes_link_read(etes_link *link, const uint8_t *data,
+                                               const uint8_t *end)
 {
-    const uint8_t *next = *data;
-    uint8_t size = link->received;
+    uint8_t room = (uint8_t)(sizeof link->incoming - link->received);
+    uint8_t *into = link->incoming.bytes + link->received;
     uint8_t distance = link->distance;
     uint16_t crc = link->crc;
-    uint8_t found = 0u;
-    do {
-        uint8_t byte = *next++;
+    for (; data != end; data++) {
+        uint8_t byte = *data;
         if (byte == 0u) {
-            if (size > 3u && size < sizeof link->incoming && distance == 1u && crc == 0u) {
-                found = (uint8_t)(size - 3u);
-            } else if (size != 0u) {
-                link->damaged++;
-            }
-            size = 0u;
-            distance = 1u;
-            crc = CRC_BEFORE_SEED;
             break;
         }
         if (--distance == 0u) {
             distance = byte;
             byte = 0u;
         }
-        if (size < sizeof link->incoming) {
-            link->incoming.bytes[size++] = byte;
+        if (room != 0u) {
+            room--;
+            *into++ = byte;
         }
         crc = crc_with(crc, byte);
-    } while (next != end);
-    link->received = size;
+    }
+    link->received = (uint8_t)(sizeof link->incoming - room);
     link->distance = distance;
     link->crc = crc;
-    *data = next;
-    return found;
+    return data;
+}
+
+uint8_t etes_link_end_frame(etes_link *link)
+{
+    const uint8_t size = link->received;
+    const bool sound =
+        size > 3u && size < sizeof link->incoming && link->distance == 1u && link->crc == 0u;
+    await_frame(link);
+    if (sound) {
+        return (uint8_t)(size - 3u);
+    }
+    if (size != 0u) {
+        link->damaged++;
+    }
+    return 0u;
 }
 
 etes_to_host *etes_link_queue(etes_link *link, uint8_t code, uint8_t size)
@@ -69,13 +82,30 @@ etes_to_host *etes_link_queue(etes_link *link, uint8_t code, uint8_t size)
 }
 
 /* COBS: a zero takes the place of the next code byte, and the last one learns the distance. */
-ETES_INLINE uint8_t *stuff(uint8_t *code, uint8_t *at, uint8_t byte)
+ETES_INLINE uint8_t *stuff(uint8_t *code, uint8_t *at)
 {
-    if (byte != 0u) {
+    if (*at != 0u) {
         return code;
     }
     *code = (uint8_t)(at - code);
     return at;
+}
+
+/* Make a frame of the message that follows `code`, where it lies. */
+static ETES_OUT_OF_LINE void seal(uint8_t *code, uint8_t size)
+{
+    uint8_t *at = code;
+    uint16_t crc = CRC_SEED;
+    do {
+        crc = crc_with(crc, *++at);
+        code = stuff(code, at);
+    } while (--size != 0u);
+    *++at = (uint8_t)(crc >> 8);
+    code = stuff(code, at);
+    *++at = (uint8_t)crc;
+    code = stuff(code, at);
+    *++at = 0u;
+    *code = (uint8_t)(at - code);
 }
 
 /* Framing waits until the line is ready, which spreads the work of a burst over several ticks. */
@@ -91,23 +121,11 @@ const uint8_t *etes_link_next(etes_link *link, uint8_t *size)
         return NULL;
     }
     uint8_t *frame = link->queue[link->first].bytes;
-    uint8_t *code = frame + 1;
-    uint8_t *at = frame + 2;
-    const uint8_t *end = at + link->sizes[link->first];
+    const uint8_t length = link->sizes[link->first];
     /* A status starts with a zero, which ends any boot text or half a frame before it. */
-    const uint8_t *start = *at == ETES_CODE_STATUS ? frame : code;
-    uint16_t crc = CRC_SEED;
+    const bool status = frame[2] == ETES_CODE_STATUS;
     frame[0] = 0u;
-    do {
-        crc = crc_with(crc, *at);
-        code = stuff(code, at, *at);
-    } while (++at != end);
-    at[0] = (uint8_t)(crc >> 8);
-    at[1] = (uint8_t)crc;
-    at[2] = 0u;
-    code = stuff(code, at, at[0]);
-    code = stuff(code, at + 1, at[1]);
-    *code = (uint8_t)(at + 2 - code);
-    *size = (uint8_t)(at + 3 - start);
-    return start;
+    seal(frame + 1, length);
+    *size = (uint8_t)(length + (status ? 5u : 4u));
+    return status ? frame : frame + 1;
 }

@@ -41,9 +41,11 @@ typedef struct {
 
 void etes_link_init(etes_link *link);
 
-/* Take at least one byte, up to the end of a frame, and move *data past them. Return the size of
- * the message now in link->incoming, or 0 if no sound one has ended. */
-uint8_t etes_link_read(etes_link *link, const uint8_t **data, const uint8_t *end);
+/* Take the bytes before the next zero. Return where that zero is, or `end` if there is none. */
+const uint8_t *etes_link_read(etes_link *link, const uint8_t *data, const uint8_t *end);
+
+/* A zero has come. Return the size of the message now in link->incoming, or 0 if none is sound. */
+uint8_t etes_link_end_frame(etes_link *link);
 
 /* Queue a message for the caller to fill in at once. NULL if the queue is full. */
 etes_to_host *etes_link_queue(etes_link *link, uint8_t code, uint8_t size);

@@ -161,7 +161,7 @@ void etes_motion_advance(etes_motion *m)
     })
 #endif
     ETES_EACH_INPUT(i, {
-        if (m->moving) {
+        if (!etes_zero(m->u[i])) {
             integrate(m, i);
         }
         /* FLOOR and CEILING leave room for the dither, but rounding can add an ulp. */

@@ -17,8 +17,11 @@
 
 #ifdef __GNUC__
 #define ETES_INLINE static inline __attribute__((always_inline))
+/* For a loop over bytes, which runs short of registers once it is inlined into main(). */
+#define ETES_OUT_OF_LINE __attribute__((noinline))
 #else
 #define ETES_INLINE static inline
+#define ETES_OUT_OF_LINE
 #endif
 
 #ifdef __AVR__
