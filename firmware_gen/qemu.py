@@ -15,6 +15,7 @@ from etes.design.errors import LinkFault
 from etes.design.result import Design
 from etes.firmware_gen import stm32f4, tools
 from etes.firmware_gen.wiring import WiredPlant
+from etes.hil.serving import LONGEST_WAIT
 from etes.runtime.plant import PlantSpec
 
 _BOOT_SECONDS = 60
@@ -29,7 +30,7 @@ def _end_with_parent() -> None:
 class Qemu:
     """The chip waits for the plant at every tick, and the plant first waits for the host."""
 
-    patience = None  # all that it does comes as bytes on a socket
+    patience = LONGEST_WAIT  # all that it does comes as bytes on a socket
 
     def __init__(
         self, folder: Path, design: Design, plant: PlantSpec, selector: selectors.BaseSelector

@@ -14,7 +14,7 @@ from etes.firmware_gen.project import generate
 from etes.firmware_gen.qemu import Qemu
 from etes.firmware_gen.wiring import WiredPlant
 from etes.hil.endpoints import serial_endpoint
-from etes.hil.serving import Addresses
+from etes.hil.serving import LONGEST_WAIT, Addresses
 from etes.runtime.clock import now
 from etes.runtime.plant import PlantSpec
 
@@ -31,8 +31,8 @@ class PacedUno:
         self._age = 0.0
 
     @property
-    def patience(self) -> float | None:
-        return None if self._polled_at is None else _SLICE
+    def patience(self) -> float:
+        return LONGEST_WAIT if self._polled_at is None else _SLICE
 
     def write(self, data: bytes) -> None:
         if self._polled_at is None:
@@ -55,9 +55,13 @@ class PacedUno:
 
 
 def serve(
-    board: str, design: Design, plant: PlantSpec, ready: Callable[[Addresses], None], lifeline: int
+    board: str,
+    design: Design,
+    plant: PlantSpec,
+    ready: Callable[[Addresses], None],
+    stopped: Callable[[], bool],
 ) -> None:
-    """Call `ready` once the port answers, and run until the pipe `lifeline` closes."""
+    """Call `ready` once the port answers, and run until `stopped`."""
     if sys.platform == "win32":
         raise BadInput(f"--port: emu:{board} needs Linux or macOS. Use --port emu, or WSL")
     with ExitStack() as stack:
@@ -74,12 +78,9 @@ def serve(
             )
             stack.callback(chip.close)
         port = stack.enter_context(closing(serial_endpoint(selector, chip.write, use_socket=False)))
-        selector.register(lifeline, selectors.EVENT_READ)
         ready(Addresses(port.address, None))
-        while True:
+        while not stopped():
             for key, _ in selector.select(chip.patience):
-                if key.fd == lifeline:
-                    return
                 key.data()
             if data := chip.read():
                 port.write(data)
