@@ -31,6 +31,8 @@ def design(
         from etes.wording import NOT_COVERED
 
         loaded, solved = prepare(output, rig)
+        if save:
+            save_design(solved, save)
         output.result(_fields(solved) | {"not_covered": NOT_COVERED}, design_table(solved))
         output.result({}, "", NOT_COVERED)
         warnings = []
@@ -43,7 +45,6 @@ def design(
         output.warnings(warnings)
         output.result({"warnings": warnings})
         if save:
-            save_design(solved, save)
             output.result({"file": str(save)}, f"Saved to {save}")
 
 
