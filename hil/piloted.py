@@ -1,5 +1,6 @@
 """Sessions in which the controller is on the host, and the device follows it. No I/O."""
 
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -105,10 +106,18 @@ class PilotedSession(Session):
 
 
 class StreamSession(PilotedSession):
+    @cached_property
+    def _leeway(self) -> float:
+        """Ticks by which the device's clock may have gained on the host's."""
+        return self.design.request.loop.tick_hz + self.design.lease_ticks
+
     def _take(self, message: wire.Message, size: int, now: float) -> None:
         if not isinstance(message, wire.Samples):
             return super()._take(message, size, now)
         tick = self.timeline.from_wire(message.tick)
+        if tick > self.timeline.estimate(now) + self._leeway:
+            # One damaged frame in 65,536 passes its CRC, and must not put the run's clock forward.
+            return self.heartbeats.hurry(now)
         if tick >= self.last_tick:
             self._lost += int(self.last_tick) - self.tick
             self.tick = int(self.last_tick)

@@ -91,6 +91,13 @@ def test_stale_frames_of_an_earlier_run_are_passed_over():
     assert converged(bench).health["lost_samples"] == 0
 
 
+def test_a_frame_from_the_far_future_that_passes_its_crc_is_passed_over():
+    bench = Bench(paper_rig(), 4)
+    bench.run(0.2)
+    bench.session.receive(encode(wire.Samples(10**9, 0, (100.0,) * 5)), bench.now)
+    assert converged(bench).health["lost_samples"] == 0
+
+
 def cuts(scale, **faults):
     """For each moment of a cut: the distances a lease before it, at it, and once all is still."""
     moving = 0
