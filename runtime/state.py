@@ -95,7 +95,9 @@ def new_state(design: Design) -> Record:
     s.window, s.share, s.dt = window, 1 / window, 1 / loop.tick_hz
     s.estimator = ESTIMATORS[loop.estimator]
     s.patience = max(1, design.lease_ticks // 2)
-    s.wake_ticks = window if loop.estimator == "period" else 0
+    if loop.estimator == "period":
+        # Noise can outlast a short window. A lease is still brief beside the loop's time constant.
+        s.wake_ticks = min(max(window, design.lease_ticks), MAX_WINDOW)
     s.limited = np.isfinite([inputs.lower, inputs.upper]).any()
     s.parking = 1
     s.valid_low, s.valid_high = valid_range(loop)

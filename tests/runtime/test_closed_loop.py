@@ -52,6 +52,13 @@ def test_the_papers_map_parks_in_few_events_and_stays_silent(method, scale):
         assert outcome.event_times[-1] < 10
 
 
+def test_the_shortest_window_stays_silent_too():
+    for seed in range(20):
+        outcome, _ = run(paper_rig(0.4, dither__frequency_hz=None, plant__seed=seed), 60)
+        assert distance(outcome.theta_hat) < 0.02
+        assert outcome.event_times[-1] < 10
+
+
 def test_the_pv_map_has_pvlibs_maximum_power_point():
     rig = load_rig(PV).changed({"plant.noise": 0})
     plant = Plant(rig.plant, 1, rig.request.loop)
