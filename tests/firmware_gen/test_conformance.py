@@ -9,6 +9,7 @@ from etes.design.constants import constants_of
 from etes.hil import messages as wire
 from etes.hil.framing import encode
 from etes.hil.messages import DeviceState, Reason
+from etes.runtime.state import new_state
 
 from support.boards import BOARD_OPTIMUM, slowed_rig
 from support.c_core import arm, run, say
@@ -276,5 +277,6 @@ def test_onboard_a_runaway_disarms_it(any_device, moving):
     arm(device, design)
     run(device, 101, 100 + moving * np.sin(np.arange(101) * np.pi / 5))
     assert any(device.u) == moving
-    assert run(device, 60, 9e29 * np.sin(np.arange(60) * np.pi / 5))[-1].reason == Reason.DIVERGED
+    ticks = np.arange(10 + (design.dither.window if moving else new_state(design).wake_ticks))
+    assert run(device, len(ticks), 9e29 * np.sin(ticks * np.pi / 5))[-1].reason == Reason.DIVERGED
     assert (device.theta, device.u) == (device.theta_hat, [0, 0])
