@@ -40,7 +40,8 @@ def c_define(values: ArrayLike, name: str) -> str:
 def markdown(text: str) -> str:
     """The user's text, with nothing left that Markdown or HTML would act on."""
     # An underscore inside a word is plain text.
-    return re.sub(r"[^\w ./-]|(?<![^\W_])_|_(?![^\W_])", lambda hit: f"&#{ord(hit[0])};", text)
+    active = r"[^\w ./%°·(),-]|(?<![^\W_])_|_(?![^\W_])"
+    return re.sub(active, lambda hit: f"&#{ord(hit[0])};", text)
 
 
 def quantity(value: float, unit: str = "") -> str:

@@ -74,7 +74,7 @@ def _compiler() -> tuple[list[str], list[str]]:
     raise tools.missing(
         "--build",
         "arm-none-eabi-gcc",
-        "`sudo apt install gcc-arm-none-eabi`, or `pip install 'etes[firmware]'`",
+        "`sudo apt install gcc-arm-none-eabi`, or `pip install ziglang`",
     )
 
 

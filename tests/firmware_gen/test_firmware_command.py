@@ -120,7 +120,7 @@ def test_a_compile_error_is_shown(tmp_path, rig_file):
     ("target", "remedy"),
     [
         ("uno", "apt install arduino-builder"),
-        ("stm32f4", "etes[firmware]"),
+        ("stm32f4", "pip install ziglang"),
         ("core", "uno or stm32f4"),
     ],
 )

@@ -71,7 +71,7 @@ def test_every_constant_reads_back_exactly(tmp_path, rig):
 
 def test_the_users_names_stay_text(tmp_path):
     name, label = '*/ "; ??/ \\ #error é {{ 7*7 }} %s', "θ1 | <b>x</b>"
-    design = design_of(board_rig(name=name, inputs__names=[label, "b"], inputs__units=["µm", "V"]))
+    design = design_of(board_rig(name=name, inputs__names=[label, "b"], inputs__units=["µm", "%"]))
     declarations = [
         "char v[] = ETES_NAME",
         "char v[2][20] = ETES_INPUT_NAMES",
@@ -83,6 +83,7 @@ def test_the_users_names_stay_text(tmp_path):
     readme = (tmp_path / "README.md").read_text(encoding="utf-8")
     (row,) = [line for line in readme.splitlines() if "θ1" in line]
     assert row.count("|") == 5 and "<" not in row
+    assert "| 2 % | 6 % |" in readme
 
 
 @pytest.mark.parametrize("target", TARGETS)
