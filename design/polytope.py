@@ -115,8 +115,3 @@ def distance(vertices: Array, hessian: Array) -> float:
     weights, _ = nnls(system, np.eye(len(system))[-1])
     nearest = np.tensordot(weights / weights.sum(), vertices, axes=1)
     return float(np.abs(relative_eigenvalues(hessian - nearest, sign * nearest)).max())
-
-
-def contains(vertices: Array, hessian: Array, slack: float = 1e-6) -> bool:
-    """Whether a Hessian is within `slack` of the polytope, as `distance` measures it."""
-    return distance(vertices, hessian) <= slack

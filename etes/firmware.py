@@ -62,8 +62,8 @@ def make_firmware(
     build = build or flash is not None
     if build and target in TARGETS and target not in _BOARDS:
         raise BadInput(
-            f"--target: {target} is for your own tools to build. --build and --flash need "
-            f"{' or '.join(_BOARDS)}"
+            f"--target: {target} is for your own tools to build. Leave out --build and "
+            f"--flash, or choose {' or '.join(_BOARDS)}"
         )
     solved = design_for(load_rig(rig), design, probe=True)
     made = Firmware(generate(solved, target, folder), hash_text(solved))

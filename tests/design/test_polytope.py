@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 
 from etes.design.errors import BadInput
-from etes.design.polytope import check, contains, distance, entrywise, scaled
+from etes.design.polytope import check, distance, entrywise, scaled
 
 from support.design_requests import H0, PAPER
+from support.rigs import contains
 
 MIXED = np.outer([1e-9, 1e6], [1e-9, 1e6])
 

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import etes
-from etes.design import polytope
 from etes.design.limits import max_vertices
 from etes.identify.bounds import enclose
 from etes.identify.fit import fit_settled
@@ -16,7 +15,7 @@ from support.bench import Bench
 from support.cli import etes as command
 from support.cli import etes_json, etes_process
 from support.identifying import FIBRE, PV, Survey, quadratic, rig_of, survey_without_link
-from support.rigs import distance, write_rig
+from support.rigs import contains, distance, write_rig
 
 
 def run_through_the_link(rig):
@@ -56,7 +55,7 @@ def test_the_polytope_holds_the_true_hessian_of_noisy_quadratics():
         vertices = rig.changed(
             {"curvature": enclose([fit], 1.0), "design.decay_rate": 1}
         ).request.vertices
-        held += polytope.contains(vertices, rig.plant.hessian)
+        held += contains(vertices, rig.plant.hessian)
         wide += np.abs(np.linalg.eigvals(np.linalg.solve(fit.hessian, vertices)) - 1).max() > 0.15
     assert held >= 190
     assert wide >= 100  # so it is the confidence bounds that are tried, and not the fixed margin
@@ -99,7 +98,7 @@ def test_the_lag_is_measured_and_does_not_bias_the_hessian(lag):
     rig = rig_of(quadratic(2), plant__lag=lag)
     found = conclude(rig, survey_without_link(rig))
     assert found.rig.request.loop.plant_lag == pytest.approx(lag, rel=0.03)
-    assert polytope.contains(found.vertices, rig.plant.hessian)
+    assert contains(found.vertices, rig.plant.hessian)
     outcome = etes.simulate(found.rig, 10 / found.rig.request.decay_rate)
     assert distance(outcome.theta_hat, 0) <= found.rig.request.inputs.tolerance[0]
 
@@ -144,7 +143,7 @@ def test_many_inputs_stay_within_the_limit_on_vertices(n):
     curvature = enclose([fit_settled(theta, y, np.zeros(n), np.ones(n))], 1.0)
     vertices = rig.changed({"curvature": curvature, "design.decay_rate": 1}).request.vertices
     assert len(vertices) <= max_vertices(n)
-    assert polytope.contains(vertices, H, slack=1e-6 if n <= 11 else 0.01)
+    assert contains(vertices, H, slack=1e-6 if n <= 11 else 0.01)
     assert ("nominal" in curvature) == (n > 11)
 
 

@@ -14,7 +14,7 @@ from etes.runtime.plant import Plant
 from support.cli import etes as command
 from support.cli import etes_json
 from support.identifying import FIBRE, PV, quadratic, rig_of
-from support.rigs import distance, write_rig
+from support.rigs import contains, distance, write_rig
 
 
 def scan_of(rig, low, high, steps):
@@ -48,9 +48,7 @@ def test_the_bounds_allow_for_how_little_a_short_scan_tells_of_its_noise(n):
         y = np.sum(theta @ H * theta, axis=1) / 2 + random.normal(0, 0.1 / n**2, rows)
         curvature = enclose([fit_settled(theta, y, np.zeros(n), np.ones(n))], 1.0)
         vertices = curvature.get("vertices")
-        held += polytope.contains(
-            polytope.entrywise(**curvature) if vertices is None else vertices, H
-        )
+        held += contains(polytope.entrywise(**curvature) if vertices is None else vertices, H)
     assert held >= 190
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import tomlkit
 
+from etes.design import polytope
 from etes.design.storage import differences
 from etes.designing import design_for
 from etes.rig import load_rig
@@ -45,3 +46,7 @@ def write_rig(rig, path):
 
 def distance(theta, optimum=OPTIMUM):
     return float(np.linalg.norm(np.asarray(theta) - optimum))
+
+
+def contains(vertices, hessian, slack=1e-6):
+    return polytope.distance(vertices, hessian) <= slack
