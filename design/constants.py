@@ -7,6 +7,7 @@ from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from etes.design.arrays import Array, as_float32, frozen, to_lists
 from etes.design.request import Estimator, Loop, Mode
@@ -65,12 +66,15 @@ def lag_pole(lag: float, tick_hz: float) -> float:
     return math.exp(-1.0 / (lag * tick_hz)) if lag > 0 else 0.0
 
 
+def lag_response(loop: Loop, cycles_a_tick: Array) -> NDArray[np.complex128]:
+    """The plant's gain and phase at these frequencies."""
+    pole = lag_pole(loop.plant_lag, loop.tick_hz)
+    return np.asarray((1 - pole) / (1 - pole * np.exp(-2j * np.pi * cycles_a_tick)))
+
+
 def demodulator(design: Design) -> tuple[Array, Array]:
     """The paper's M = (2/a)·sin, divided by the plant's gain and turned by its phase."""
-    loop = design.request.loop
-    pole = lag_pole(loop.plant_lag, loop.tick_hz)
-    step = 2 * np.pi * np.array(design.dither.cycles) / design.dither.window
-    response = (1 - pole) / (1 - pole * np.exp(-1j * step))
+    response = lag_response(design.request.loop, design.dither.frequency_hz(tick_hz=1.0))
     weight = 2 / (design.request.inputs.amplitude * np.conj(response))
     return weight.real, weight.imag
 

@@ -15,6 +15,7 @@ FORMAT = "etes-design"
 FORMAT_VERSION = 1
 
 _DESIGN = TypeAdapter(Design)
+_NOT_COMPARED = ("name", "names", "units", "batch", "wire_time")  # labels, and derived values
 
 
 def hash_text(design: Design) -> str:
@@ -29,7 +30,9 @@ def to_document(design: Design) -> dict[str, Any]:
 
 def from_document(document: Any, source: str) -> Design:
     if not isinstance(document, dict) or document.get("format") != FORMAT:
-        raise BadInput(f"{source}: is not a design file. `etes design RIG -o FILE` writes one")
+        raise BadInput(
+            f"{source}: is not a whole design file. `etes design RIG -o FILE` writes one"
+        )
     if document.get("version") != FORMAT_VERSION:
         raise BadInput(
             f"{source}: is a design of version {document.get('version')!r}, and this etes reads "
@@ -56,7 +59,7 @@ def differences(one: Request, other: Request) -> list[str]:
         fields = TypeAdapter(Request).dump_python(request, mode="json")
         for table in ("inputs", "loop", "link"):
             fields |= fields.pop(table)
-        return {key: fields[key] for key in fields if key not in ("name", "names", "units")}
+        return {key: fields[key] for key in fields if key not in _NOT_COMPARED}
 
     theirs = flat(other)
     return [key for key, value in flat(one).items() if value != theirs[key]]

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Self
 
-from etes.designing import load_design, solve
+from etes.designing import DesignSource, load_design, solve
 from etes.hil.files import FilePath
 from etes.runtime import controller
 
@@ -11,7 +11,10 @@ from etes.runtime import controller
 class Controller(controller.Controller):
     """Once a tick: apply `theta`, measure y, call `step(y)`, and send `u` if that returns True."""
 
+    def __init__(self, design: DesignSource) -> None:
+        super().__init__(load_design(design))
+
     @classmethod
     def from_file(cls, path: FilePath) -> Self:
         """From a rig file, which is solved, or from a saved design, named *.json."""
-        return cls(load_design(path) if Path(path).suffix.lower() == ".json" else solve(path))
+        return cls(path if Path(path).suffix.lower() == ".json" else solve(path))

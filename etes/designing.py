@@ -41,7 +41,8 @@ def design_for(rig: Rig, saved: DesignSource | None = None, *, probe: bool = Fal
             f"--design: it was made for another rig, which differs in {', '.join(changed)}. "
             "Make it again with `etes design RIG -o FILE`"
         )
-    return replace(design, request=rig.request)
+    # The labels are the rig's; the batching stays as the device was built.
+    return replace(design, request=replace(rig.request, link=design.request.link))
 
 
 def load_design(source: DesignSource) -> Design:

@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 
-from etes.design.errors import BadInput
+from etes.design.errors import BadInput, LinkFault
 from etes.design.result import Design
 from etes.designing import DesignSource, design_for
 from etes.hil.bridge import Sensor
@@ -31,20 +31,28 @@ class Connection:
         faults: Faults | None = None,
         sensor: Sensor | None = None,
     ) -> None:
-        self._stack, self._rig, self._port = stack, rig, port
+        self._stack, self._rig, self._port = stack.enter_context(ExitStack()), rig, port
         self._faults, self._sensor = faults or Faults(), sensor or rig.sensor
         self._host_mode = rig.request.loop.mode == "host"
         check_fits(rig.request)
+        if not isinstance(self._faults, Faults):
+            raise TypeError("faults: should be an etes.Faults")
         if self._faults != Faults() and port != "emu":
             raise BadInput(f"--port: faults can be injected only into emu, not into {port}")
         if self._host_mode and self._sensor is None and port != "emu":
             raise BadInput(
                 'sensor.python: is missing. Mode "host" reads y from your function: '
-                'python = "daq.py:read"'
+                'python = "daq.py:read". Only --port emu can do without one'
             )
         if port.partition(":")[0] == "emu":
             rig.require_plant()
-        self._emulator = stack.enter_context(emulator_process()) if port == "emu" else None
+        self._emulator = self._stack.enter_context(emulator_process()) if port == "emu" else None
+
+    def explain_loss(self) -> None:
+        """A device that was started here loses its port only by ending. Raises what ended it."""
+        if self._port.partition(":")[0] == "emu":
+            self._stack.close()
+            raise LinkFault("the emulated device has ended")
 
     def open(self, design: Design) -> tuple[str, Sensor | None]:
         """The port that pyserial is to open, and the sensor if the host is to read one."""

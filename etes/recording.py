@@ -36,8 +36,11 @@ class Recording:
         self._sinks = [sink] if sink else []
         self._writer = None
         if log is not None:
+            from etes.hil.log_file import is_mcap
             from etes.hil.log_writer import LogWriter
 
+            if Path(log).is_file() and Path(log).suffix.lower() != ".mcap" and not is_mcap(log):
+                raise BadInput(f"{log}: exists and is not a run log. Choose another name")
             if not overwrite:
                 refuse_existing(log)
             self._writer = LogWriter(

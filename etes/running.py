@@ -4,7 +4,7 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
 
-from etes.design.errors import LinkFault
+from etes.design.errors import Interrupted, LinkFault
 from etes.designing import DesignSource, design_for
 from etes.devices import Connection
 from etes.hil.bridge import Bridge, Sensor
@@ -52,12 +52,14 @@ def run(
             address, reader = connection.open(solved)
             if realtime and (refusal := stack.enter_context(realtime_priority())):
                 session.notify("priority", f"--realtime has no effect: {refusal}")
-            Bridge(session, address, reader).run(stopped)
+            Bridge(session, address, reader, connection.explain_loss).run(stopped)
         finally:
             result = result_of(session)
             lost = recording.close(result)
         result = replace(result, warnings=result.warnings + lost)
         raise_fault(session, port, result if session.armings else None)
+        if not session.armings:
+            raise Interrupted("stopped before the device was armed")
         return result
 
 

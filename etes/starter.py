@@ -15,15 +15,15 @@ def example_names() -> list[str]:
 
 
 def write_example(path: FilePath, example: str = "paper", *, overwrite: bool = False) -> list[Path]:
-    """Write a commented rig file, and beside it the Python file that it names, if it names one."""
+    """Write a commented rig file, and the Python file that it names unless that is there."""
     if (name := example.lower()) not in example_names():
         raise BadInput(f"--example: {example!r} is not one of {', '.join(example_names())}")
     sources = {Path(path): _EXAMPLES / f"{name}.toml"}
-    if (code := _EXAMPLES / f"{name}.py").is_file():
-        sources[Path(path).parent / code.name] = code
+    code = _EXAMPLES / f"{name}.py"
+    if code.is_file() and not (beside := Path(path).parent / code.name).exists():
+        sources[beside] = code
     if not overwrite:
-        for target in sources:
-            refuse_existing(target)
+        refuse_existing(path)
     for target, source in sources.items():
         write_text(target, source.read_text(encoding="utf-8"))
     return list(sources)

@@ -16,7 +16,16 @@ Sensor = Callable[[], float]
 
 
 class Bridge:
-    def __init__(self, session: Session, port_name: str, sensor: Sensor | None = None) -> None:
+    """`explain` is called when the port goes, and may raise a better cause than a lost cable."""
+
+    def __init__(
+        self,
+        session: Session,
+        port_name: str,
+        sensor: Sensor | None = None,
+        explain: Callable[[], None] = lambda: None,
+    ) -> None:
+        self._explain = explain
         self._session, self._name, self._sensor = session, port_name, sensor
         self._reader = session if isinstance(session, HostSession) else None
         self._baud = session.design.request.link.baud
@@ -60,6 +69,10 @@ class Bridge:
     def _lose_port(self, port: Port, fault: LinkFault) -> None:
         port.close()
         self._port = None
+        try:
+            self._explain()
+        except EtesError as cause:
+            return self._session.close(cause)
         if self._session.armings:
             self._session.lose_link("unplugged", str(fault))
         else:

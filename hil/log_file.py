@@ -11,6 +11,7 @@ from mcap.data_stream import RecordBuilder
 from mcap.writer import MCAP0_MAGIC
 
 from etes.design.errors import BadInput
+from etes.hil.files import FilePath
 from etes.hil.log_format import TOPICS, LogRecord, json_schema, to_json
 
 _CHANNELS = {kind: number for number, kind in enumerate(TOPICS, 1)}
@@ -24,6 +25,12 @@ def _serialised(*records: mcap.McapRecord) -> bytes:
 
 
 _TAIL = _serialised(mcap.DataEnd(0), mcap.Footer(0, 0, 0)) + MCAP0_MAGIC
+
+
+def is_mcap(path: FilePath) -> bool:
+    with suppress(OSError), Path(path).open("rb") as file:
+        return bool(file.read(len(MCAP0_MAGIC)) == MCAP0_MAGIC)
+    return False
 
 
 class LogFile:

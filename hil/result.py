@@ -12,6 +12,7 @@ from etes.hil.meter import Traffic
 from etes.hil.onboard import OnboardSession
 from etes.hil.piloted import PilotedSession
 from etes.hil.session import Session
+from etes.runtime.doubts import limit_warnings
 from etes.runtime.outcome import Outcome, sample_warnings
 
 _WORST_PHASE_ERROR = 45  # degrees
@@ -114,6 +115,8 @@ def _health(session: Session) -> tuple[dict[str, Any], list[str]]:
     if isinstance(session, OnboardSession):
         health["events_before_attach"] = session.events_before_attach
         health["missed_reports"] = session.missed_reports
+        if session.status == "parked":
+            warnings += limit_warnings(session.design, session.hold.theta_hat)
     if isinstance(session, HostSession):
         health["overruns"] = session.lost_samples
         health["tick_lateness"] = session.lateness.as_dict()

@@ -2,8 +2,10 @@
 
 import selectors
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from etes.design.arrays import Array
+from etes.design.errors import BadInput
 from etes.design.result import Design
 from etes.hil.emulator import Emulator
 from etes.hil.endpoints import SocketEndpoint, serial_endpoint
@@ -12,6 +14,7 @@ from etes.runtime.clock import now
 from etes.runtime.plant import PlantSpec
 
 LONGEST_WAIT = 0.1  # seconds between looks at `stopped`
+_MOST_BEHIND, _SLOW_CALLS = 0.5, 10  # seconds, and calls in a row that each overran a tick
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,8 @@ def serve(
     use_socket: bool = False,
 ) -> None:
     """Call `ready` once the ports answer, then run until `stopped`."""
+    if plant.function:
+        plant = replace(plant, function=_timed(plant.function, design.request.loop.tick_hz))
     emulator = Emulator(design, plant, faults, now())
 
     def answer(query: bytes) -> None:
@@ -56,3 +61,25 @@ def serve(
             port.close()
             if instrument:
                 instrument.close()
+
+
+def _timed(
+    cost: Callable[[Array, float], float], tick_hz: float
+) -> Callable[[Array, float], float]:
+    """A plant that is slower than its tick would otherwise look like a dead link."""
+    slow_calls, spent = 0, 0.0
+
+    def timed(theta: Array, t: float) -> float:
+        nonlocal slow_calls, spent
+        began = now()
+        y = cost(theta, t)
+        taken = now() - began
+        slow_calls, spent = (slow_calls + 1, spent + taken) if taken * tick_hz > 1 else (0, 0.0)
+        if slow_calls >= _SLOW_CALLS and spent - slow_calls / tick_hz > _MOST_BEHIND:
+            raise BadInput(
+                f"plant.python: takes {spent / slow_calls * 1e3:.3g} ms a call, so it cannot be "
+                f"emulated at {tick_hz:g} Hz. Lower loop.tick_hz, or use `etes sim`"
+            )
+        return y
+
+    return timed

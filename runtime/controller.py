@@ -6,9 +6,10 @@ from etes.design.arrays import Array
 from etes.design.result import Design
 from etes.runtime import kernel
 from etes.runtime.compiling import entry
+from etes.runtime.doubts import limit_warnings, response_warnings
 from etes.runtime.observer_state import hessian_of
 from etes.runtime.records import STATUS_NAMES
-from etes.runtime.state import PARKED, new_state
+from etes.runtime.state import PARKED, PERIOD, new_state
 
 
 class KernelView:
@@ -71,6 +72,16 @@ class KernelView:
     def unusable_samples(self) -> int:
         """How many were lost, NaN, infinite or outside the sensor's range."""
         return int(self._state["unusable"])
+
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        """Why it may be parked elsewhere than at the optimum. Too slow to ask at every tick."""
+        if not self.parked:
+            return ()
+        s, doubts = self._state, limit_warnings(self.design, self._theta_hat)
+        if s.estimator == PERIOD and not (s.warm_up or s.stale_slots):
+            doubts += response_warnings(self.design, s.ring[: s.window])
+        return doubts
 
 
 class Controller(KernelView):

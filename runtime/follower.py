@@ -32,7 +32,7 @@ class Follower(KernelView):
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return self._watch.warnings
+        return self._watch.warnings + self.doubts
 
     def start(self, start: Start) -> None:
         self._holds.clear()

@@ -75,7 +75,9 @@ class _Simulation(KernelView):
             event_ticks=tuple(event_ticks),
             status=self.status,
             unusable_samples=self.unusable_samples,
-            warnings=sample_warnings(self.unusable_samples, self.tick) + watch.warnings,
+            warnings=sample_warnings(self.unusable_samples, self.tick)
+            + watch.warnings
+            + self.doubts,
         )
 
     def _loop(self, plant: Plant) -> Callable[[Array, Array, int], int]:

@@ -9,7 +9,7 @@ _BINS = 10 * _BINS_PER_DECADE
 
 
 class Spread:
-    """Quantiles are good to 5%; the worst case is exact."""
+    """Quantiles are good to 5%, and 0 under 0.1 µs; the worst case is exact."""
 
     def __init__(self) -> None:
         self._bins = [0] * _BINS
@@ -25,6 +25,8 @@ class Spread:
     def quantile(self, share: float) -> float:
         totals = enumerate(accumulate(self._bins))
         index = next(index for index, total in totals if total >= share * self.count)
+        if not index:
+            return 0.0
         return min(_SHORTEST * math.pow(10, (index + 1) / _BINS_PER_DECADE), self.worst)
 
     def as_dict(self) -> dict[str, float]:

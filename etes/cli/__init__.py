@@ -2,10 +2,12 @@
 
 import contextlib
 import io
+import json
 import sys
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 import etes
 from etes.cli import (
@@ -26,7 +28,21 @@ from etes.cli import (
     sweep,
 )
 
+
+class _Commands(TyperGroup):
+    def invoke(self, ctx: Any) -> Any:
+        """With --json, a wrong flag too gives one object on standard output."""
+        as_json = "--json" in ctx.args
+        try:
+            return super().invoke(ctx)
+        except typer.TyperException as error:
+            if as_json:
+                print(json.dumps({"error": error.format_message(), "exit_code": error.exit_code}))
+            raise
+
+
 app = typer.Typer(
+    cls=_Commands,
     add_completion=False,
     no_args_is_help=True,
     rich_markup_mode=None,

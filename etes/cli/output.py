@@ -10,7 +10,7 @@ from typing import Any
 
 import typer
 
-from etes.design.errors import EtesError
+from etes.design.errors import EtesError, Interrupted
 
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
@@ -80,7 +80,10 @@ def reporting(as_json: bool) -> Iterator[Output]:
     try:
         # Whatever a user's own function prints must stay out of the results.
         with redirect_stdout(sys.stderr):
-            yield output
+            try:
+                yield output
+            except KeyboardInterrupt:
+                raise Interrupted("stopped by Ctrl-C") from None
     except EtesError as error:
         tell("error", str(error))
         output.fields |= {"error": str(error), "exit_code": error.exit_code}

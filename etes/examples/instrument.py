@@ -9,6 +9,8 @@ import os
 
 import serial
 
+if "ETES_INSTRUMENT" not in os.environ:
+    raise RuntimeError("set the variable ETES_INSTRUMENT to the instrument's port")
 meter = serial.serial_for_url(os.environ["ETES_INSTRUMENT"], baudrate=115200, timeout=0.5)
 
 

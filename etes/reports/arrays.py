@@ -73,7 +73,9 @@ def missing_parts(log: RunLog, *, ended: bool, gaps: bool) -> tuple[str, ...]:
     if log.damage:
         warnings.append(log.damage)
     elif not ended:
-        warnings.append(f"{log.path} has no summary: the run was killed, or is still going.")
+        warnings.append(
+            f"{log.path} has no summary: the run was killed or stopped early, or still runs."
+        )
     if gaps:
         warnings.append(f"{log.path} has a gap, where the disk failed or did not keep up.")
     return tuple(warnings)

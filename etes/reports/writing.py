@@ -2,19 +2,17 @@
 
 from pathlib import Path
 
-from mcap.writer import MCAP0_MAGIC
-
 from etes.design.errors import BadInput
 from etes.hil.files import refuse_existing
+from etes.hil.log_file import is_mcap
 
 
 def check_target(path: Path, *, overwrite: bool) -> None:
     """`overwrite` allows any file to be replaced but a run log, which cannot be made again."""
     try:
         if path.is_file():
-            with path.open("rb") as file:
-                if file.read(len(MCAP0_MAGIC)) == MCAP0_MAGIC:
-                    raise BadInput(f"{path}: is a run log, and is kept. Choose another name")
+            if is_mcap(path):
+                raise BadInput(f"{path}: is a run log, and is kept. Choose another name")
         elif path.exists():
             raise BadInput(f"{path}: is not an ordinary file. Choose another name")
     except OSError as error:

@@ -85,7 +85,7 @@ class Cluster:
             import distributed
         except ImportError:
             raise BadInput(
-                "--scheduler: needs Dask. Install it with: pip install 'dask[distributed]'"
+                "--scheduler: needs Dask, the `cluster` extra: pip install 'dask[distributed]'"
             ) from None
         self._address, self._killed = address, distributed.KilledWorker
         try:

@@ -72,7 +72,7 @@ def test_a_design_of_another_rig_or_an_edited_one_is_refused(rig, tmp_path):
         ({"dither": {"cycles": [5, 7], "window": 10**9}}, "has changed since"),
         ({"gains": None}, "gains"),
         ({"version": 2}, "Upgrade etes"),
-        ({"format": "other"}, "not a design file"),
+        ({"format": "other"}, "not a whole design file"),
     ]:
         saved.write_text(json.dumps(document | change))
         assert cause in refusal(rig())
@@ -154,6 +154,29 @@ def test_init_keeps_an_existing_file(tmp_path):
     assert etes("init", path, "--force").exit_code == 0
     assert api.load_rig(path).request.name == "paper"
     assert "paper" in etes("init", tmp_path / "new.toml", "--example", "nonesuch").stderr
+
+
+def test_force_replaces_neither_the_rig_with_a_log_nor_the_users_code(rig, tmp_path):
+    path, code = rig(), tmp_path / "instrument.py"
+    before = path.read_text()
+    assert "not a run log" in etes("sim", path, "--log", path, "--force").stderr
+    assert path.read_text() == before
+    code.write_text("mine")
+    assert etes("init", path, "--example", "instrument", "--force").exit_code == 0
+    assert code.read_text() == "mine"
+
+
+@pytest.mark.parametrize("arguments", [["--bogus"], [], ["rig.toml", "--duration", "x"]])
+def test_a_usage_error_is_json_too(arguments):
+    assert etes_json("sim", *arguments, exit_code=2)["exit_code"] == 2
+
+
+def test_ctrl_c_while_solving_exits_130(rig, monkeypatch):
+    def interrupt(*arguments, **options):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("etes.designing.design_for", interrupt)
+    assert etes_json("design", rig(), exit_code=130)["error"] == "stopped by Ctrl-C"
 
 
 def test_help_loads_nothing_heavy():

@@ -236,8 +236,18 @@ def test_a_plant_that_raises_shows_its_line(files, tmp_path):
         "def cost(theta, t):\n    print('x')\n    return 1 / (t < 0.1)"
     )
     arguments = files(paper_rig(plant={"python": "plant.py:cost"}))
-    result = etes_json("run", *arguments, "--port", "emu", "--duration", 5, exit_code=2)
+    flags = ["--port", "emu", "--reconnect", "--log", tmp_path / "run.mcap"]
+    result = etes_json("run", *arguments, *flags, exit_code=2)
     assert "plant.py, line 3: ZeroDivisionError" in result["error"]
+    notices = [r for r in RunLog(tmp_path / "run.mcap").records() if isinstance(r, Notice)]
+    assert [n.message for n in notices if n.kind != "latency"] == [result["error"]]
+
+
+def test_a_plant_slower_than_its_tick_is_named_and_not_the_link(files, tmp_path):
+    code = "import time\ndef cost(theta, t):\n    time.sleep(0.02)\n    return 0"
+    (tmp_path / "plant.py").write_text(code)
+    arguments = files(paper_rig(plant={"python": "plant.py:cost"}))
+    assert "ms a call" in etes_json("run", *arguments, "--port", "emu", exit_code=2)["error"]
 
 
 def test_a_sensor_that_raises_shows_its_line_and_leaves_the_device_disarmed(files, tmp_path):

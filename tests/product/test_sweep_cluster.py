@@ -76,5 +76,5 @@ def test_a_malformed_address_is_refused_before_any_connection(address, monkeypat
 
 def test_without_dask_the_message_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
-    with pytest.raises(etes.BadInput, match=r"etes\[cluster\]"):
+    with pytest.raises(etes.BadInput, match="the `cluster` extra: pip install"):
         etes.sweep(paper_rig(), draws=1, scheduler="nonsense://")

@@ -49,6 +49,7 @@ def test_the_papers_map_parks_in_few_events_and_stays_silent(method, scale):
         assert outcome.status == "parked"
         assert distance(outcome.theta_hat) < 0.02
         assert outcome.events <= 25
+        assert not outcome.warnings
         assert outcome.event_times[-1] < 10
 
 
@@ -88,6 +89,21 @@ def test_a_moved_optimum_wakes_the_loop():
     assert distance(outcome.theta_hat, [2.3, 3.8]) < 0.02
 
 
+@pytest.mark.parametrize(
+    ("scale", "changes"),
+    [
+        (0.0, {"plant__noise": 0, "dither__frequency_hz": None}),
+        (0.0, {"plant__noise": 0.001}),
+        (0.03, {"plant__noise": 0.001}),
+        (0.4, {"plant__noise": 0.001, "plant__lag": 0.01, "inputs__start": OPTIMUM}),
+    ],
+)
+def test_parking_on_a_dead_weak_or_lagging_signal_is_doubted(scale, changes):
+    outcome, _ = run(paper_rig(scale, **changes), 60)
+    assert outcome.status == "parked"
+    assert "far less than [curvature] says" in outcome.warnings[0]
+
+
 def test_a_start_at_the_optimum_sends_nothing():
     outcome, _ = run(paper_rig(inputs__start=OPTIMUM), 5)
     assert (outcome.events, outcome.status) == (0, "parked")
@@ -120,6 +136,7 @@ def test_an_optimum_past_a_limit_parks_at_the_constrained_optimum(scale):
     # On θ₁ = 2.2 the gradient in θ₂ vanishes 0.3 under the free optimum.
     assert outcome.status == "parked"
     assert outcome.theta_hat == pytest.approx([2.2, 4 - 0.2 * H0[0, 1] / H0[1, 1]], abs=0.02)
+    assert "parked against inputs.lower of theta_1." in outcome.warnings[0]
     assert min(hold.theta_hat[0] for hold in of(records, Hold)) >= 2.2
     assert outcome.event_times[-1] < 10
 
