@@ -53,15 +53,9 @@ class _Case:
 
 def rehearse(design: Design) -> Rehearsal:
     """Simulate each case until it parks, and say what fails. A probe has no cases."""
-    request = design.request
-    if request.vertices is None:
+    if design.request.vertices is None:
         return Rehearsal(0, 0, "", ())
-    # Where y lies in the sensor's range is the plant's affair.
-    request = replace(request, loop=replace(request.loop, sensor_range=None))
-    design = replace(design, request=request)
-    cases = _cases(design)
-    # A case that settles takes about a third of its horizon.
-    cases = cases[: max(2, int(3 * WORK / _tick_cost(design) / _horizon(design, cases[0])))]
+    design, cases = _staged(design)
     results = [_judge(design, case) for case in cases]
     failed = {case: fault for case, (_, fault) in zip(cases, results, strict=True) if fault}
     move = _in_words(design, cases[0].move)
@@ -71,6 +65,23 @@ def rehearse(design: Design) -> Rehearsal:
         move=move,
         warnings=_warnings(design, failed, len(cases), move),
     )
+
+
+def passes(design: Design) -> bool:
+    """Whether `rehearse` would warn of nothing. It stops at the first fault."""
+    design, cases = _staged(design)
+    return not any(_judge(design, case)[1] for case in cases)
+
+
+def _staged(design: Design) -> tuple[Design, list[_Case]]:
+    """The design as it is simulated, and the cases that there is time for."""
+    # Where y lies in the sensor's range is the plant's affair.
+    request = replace(design.request, loop=replace(design.request.loop, sensor_range=None))
+    design = replace(design, request=request)
+    cases = _cases(design)
+    # A case that settles takes about a third of its horizon.
+    count = max(2, int(3 * WORK / _tick_cost(design) / _horizon(design, cases[0])))
+    return design, cases[:count]
 
 
 def _cases(design: Design) -> list[_Case]:
@@ -169,12 +180,18 @@ def _simulate(design: Design, case: _Case, ticks: int) -> tuple[Record, int, boo
     return s, events, False
 
 
+def per_input(values: Array, form: str) -> str:
+    """As a rig file takes them: one number if they all read the same, or else a list."""
+    words = [format(value, form) for value in values]
+    return words[0] if len(set(words)) == 1 else f"[{', '.join(words)}]"
+
+
 def _in_words(design: Design, move: Array) -> str:
     inputs = design.request.inputs
-    sizes = ", ".join(f"{abs(size):.3g}" for size in move)
+    sizes = per_input(np.abs(move), ".3g")
     if np.isfinite([inputs.lower, inputs.upper]).all():
-        return f"moves of up to [{sizes}], as the limits allow"
-    return f"moves of up to [{sizes}], or {DEFAULT_MOVE:g} dither amplitudes where no limit is set"
+        return f"moves of up to {sizes}, as the limits allow"
+    return f"moves of up to {sizes}, or {DEFAULT_MOVE:g} dither amplitudes where no limit is set"
 
 
 def _warnings(design: Design, failed: dict[_Case, str], cases: int, move: str) -> tuple[str, ...]:
@@ -212,5 +229,5 @@ def _remedy(design: Design, failed: list[_Case]) -> str:
     slowed = replace(request, inputs=replace(request.inputs, max_rate=rates))
     if any(_judge(replace(design, request=slowed), case)[1] for case in failed):
         return advice
-    listed = ", ".join(f"{rate:g}" for rate in rates)
-    return f"The dither is too slow for so fast a move; inputs.max_rate = [{listed}] cures it."
+    listed = per_input(rates, "g")
+    return f"The dither is too slow for so fast a move; inputs.max_rate = {listed} cures it."

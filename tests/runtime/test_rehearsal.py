@@ -53,7 +53,7 @@ def test_limits_that_allow_too_long_a_move_get_a_rate_limit_that_cures_it():
     (warning,) = rehearse(solve(paper(lower=-20, upper=20))).warnings
     assert "does not settle" in warning
     assert "[20.2, 22.4], as the limits allow" in warning
-    max_rate = json.loads(re.search(r"inputs.max_rate = (\[.*\])", warning)[1])
+    max_rate = json.loads(re.search(r"inputs.max_rate = (.*) cures", warning)[1])
     assert rehearse(solve(paper(lower=-20, upper=20, max_rate=max_rate))).warnings == ()
 
 
@@ -69,6 +69,10 @@ def test_limits_that_allow_too_long_a_move_get_a_rate_limit_that_cures_it():
 def test_what_fails_is_named_with_a_remedy(changes, message):
     (warning,) = rehearse(solve(paper(**changes))).warnings
     assert re.search(message, warning)
+
+
+def test_a_move_that_is_the_same_for_every_input_is_one_number(coupled):
+    assert rehearse(coupled).move.startswith("moves of up to 1, or")
 
 
 def test_a_probe_has_nothing_to_rehearse():
