@@ -6,10 +6,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from etes.cli.options import PORT_HELP, AsJson, Force, RigPath, SavedDesign
-from etes.cli.output import reporting, tell
+from etes.cli.output import Output, reporting, tell
 from etes.cli.signals import stop_on_signals
 from etes.design.errors import BadInput
-from etes.hil.files import refuse_existing
 
 if TYPE_CHECKING:
     from etes.identify import Identified
@@ -48,10 +47,10 @@ def identify(
     """
     with reporting(as_json) as output:
         from etes.identify import identify_rig
+        from etes.identify.writing import check_output
 
         save = save or rig.with_name(f"{rig.stem}.identified.toml")
-        if not force:
-            refuse_existing(save)
+        check_output(save, overwrite=force)
         with stop_on_signals() as stopped:
             found = identify_rig(
                 rig,
@@ -68,12 +67,23 @@ def identify(
         output.result(found.as_dict(), _table(found))
         output.notes(found.notes)
         output.warnings(found.warnings)
-        found.save(save, overwrite=force)
+        _save(output, found, save, force=force)
         output.result(
             {"file": str(save)},
             "",
             f"Wrote {save}. Check it with `etes design`; a board needs `etes firmware` again.",
         )
+
+
+def _save(output: Output, found: "Identified", path: Path, *, force: bool) -> None:
+    try:
+        found.save(path, overwrite=force)
+    except BadInput as error:
+        text = found.text().replace("\r\n", "\n")
+        output.result({"rig_text": text}, "", "# The complete rig file", text)
+        raise BadInput(
+            f"{error}. The complete rig file is printed instead: save it beside the original"
+        ) from error
 
 
 def _region(spans: list[str]) -> tuple[list[float], list[float]]:
@@ -88,6 +98,7 @@ def _table(found: "Identified") -> Any:
     from etes.cli.tables import matrix, pairs
     from etes.identify.bounds import CONFIDENCE, spread
     from etes.identify.verdict import in_words
+    from etes.runtime.rehearsal import per_input
     from etes.wording import seconds
 
     request, survey = found.rig.request, found.survey
@@ -99,9 +110,9 @@ def _table(found: "Identified") -> Any:
         lag = "none found"
     if found.plant_lag and found.plant_lag_error:
         lag = f"{seconds(found.plant_lag)}, standard error {seconds(found.plant_lag_error)}"
-    tolerance = ", ".join(f"{value:g}" for value in request.inputs.tolerance)
+    tolerance = per_input(request.inputs.tolerance, "g")
     if found.least_tolerance is not None:
-        tolerance += f" (the noise allows {', '.join(f'{v:.2g}' for v in found.least_tolerance)})"
+        tolerance += f" (the noise allows {per_input(found.least_tolerance, '.2g')})"
     ratio = spread(survey.route.sign * found.vertices)
     return pairs(
         [

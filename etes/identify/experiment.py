@@ -15,7 +15,7 @@ from etes.identify.bounds import NARROW, width
 from etes.identify.fit import Fit, fewest_samples, fit_trace
 from etes.identify.pilot import Path, Script, Trace
 from etes.identify.route import Route
-from etes.identify.survey import Survey
+from etes.identify.survey import Survey, carry
 
 FIRST_RADIUS, LAST_RADIUS = 2.0, 8.0  # dither amplitudes
 LEG_ROUND_TRIPS, LEG_TICKS = 4, 20  # a leg lasts at least this long
@@ -57,6 +57,7 @@ class Experiment:
         self._radius = FIRST_RADIUS * self._inputs.amplitude
         self._here, self._spent = route.start, 0
         self._warnings: list[str] = []
+        self._samples: dict[Fit, tuple[Array, Array]] = {}
 
         one = _ticks(self._tour(*route.fitted(route.start, self._radius), self._leg))
         least = one * max(len(route.places), 1)
@@ -78,7 +79,11 @@ class Experiment:
             yield from self._go_home()
             raise
         yield from self._go_home()
-        return Survey(fits, self._route, tuple(self._warnings), self._spent / self._tick_hz)
+        fit = min(fits, key=self._route.radii_to_optimum)
+        theta, y = self._samples[fit]
+        carried = carry(fit, self._route, lambda centre: fit_trace(theta, y, centre, fit.radius))
+        seconds = self._spent / self._tick_hz
+        return Survey(fits, self._route, tuple(self._warnings), seconds, carried)
 
     def _survey(self) -> Script[list[Fit]]:
         fits: list[Fit] = []
@@ -117,6 +122,7 @@ class Experiment:
                 break
             self._radius, self._leg = wider, slower
         self._check_model(fit, y)
+        self._samples[fit] = theta, y
         return fit
 
     def _check_usable(self, y: Array, centre: Array) -> None:

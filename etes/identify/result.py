@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from etes.design.arrays import Array
-from etes.hil.files import FilePath, refuse_existing, write_text
+from etes.hil.files import FilePath, write_text
 from etes.identify.bounds import CONFIDENCE, enclose
+from etes.identify.route import BEYOND, THERE
 from etes.identify.survey import Survey
 from etes.identify.tuning import tune
 from etes.identify.verdict import in_words
-from etes.identify.writing import rig_text
+from etes.identify.writing import check_output, rig_text
 from etes.rig import Rig
 
-BEYOND = 1.5  # radii from a fit's centre, past which the optimum is a guess
 BRACKETED = (
     "With this many inputs, a polytope around the measurements has too many vertices to design "
     "for. [curvature] brackets them in every direction instead, so the certificate is for "
@@ -54,11 +54,13 @@ class Identified:
 
     def save(self, path: FilePath, *, overwrite: bool = False) -> None:
         """Write the complete rig file, with the original's comments."""
-        if not overwrite:
-            refuse_existing(path)
-        write_text(
-            path, rig_text(self.original, self.original_text, self.changes, Path(path).parent)
-        )
+        check_output(Path(path), overwrite=overwrite)
+        write_text(path, self.text(Path(path).parent))
+
+    def text(self, folder: FilePath | None = None) -> str:
+        """The complete rig file, for keeping in `folder`; by default, beside the original."""
+        folder = self.original.folder if folder is None else Path(folder)
+        return rig_text(self.original, self.original_text, self.changes, folder)
 
     def as_dict(self) -> dict[str, Any]:
         """The fields that `--json` prints."""
@@ -96,7 +98,7 @@ def conclude(
     rig: Rig, survey: Survey, text: str | None = None, notes: tuple[str, ...] = ()
 ) -> Identified:
     """`text` is the rig's file, if it has one."""
-    fits = sorted(survey.fits, key=lambda fit: fit is not survey.nearest)
+    fits = [survey.nearest, *(fit for fit in survey.fits if fit is not survey.nearest)]
     measured: dict[str, Any] = {"curvature": enclose(fits, survey.route.sign)}
     lag, lag_error = survey.lag(rig.request.loop.tick_hz) or (None, None)
     if lag is not None:
@@ -131,7 +133,9 @@ def _reach(rig: Rig, survey: Survey) -> list[str]:
     aim = free.clip(inputs.floor, inputs.ceiling)
     in_region = len(route.places) > 1 and np.all((route.low <= aim) & (aim <= route.high))
     off_route = np.any(np.abs(aim - aim.clip(route.low, route.high)) > fit.radius / 2)
-    if not in_region and (off_route or route.radii_to_optimum(fit) > BEYOND):
+    # A live fit that could not be carried to the optimum speaks only for its own centre.
+    reach = BEYOND if survey.duration is None else THERE
+    if not in_region and (off_route or route.radii_to_optimum(fit) > reach):
         warnings.append(
             f"The optimum seems to lie near {in_words(aim, inputs)}, beyond what was measured. "
             "The bounds hold there only if the map is quadratic."

@@ -18,7 +18,8 @@ from etes.rig.shapes import vector
 MOST_PLACES = 12  # on the way to the optimum
 STRIDE = 3.0  # radii from one place to the next; it doubles while the curvature stays alike
 ALIKE = 1.5  # a ratio of curvatures
-NEAR = 0.5  # radii
+NEAR, THERE = 0.5, 0.15  # radii. A second place that is near will do, as noise may allow no better
+BEYOND = 1.5  # radii from a fit's centre, past which the optimum is a guess
 CORNERS_UP_TO = 3  # inputs
 
 
@@ -60,7 +61,8 @@ class Route:
             return self.start
         last = fits[-1]
         target, _ = self.fitted(self.optimum(last), last.radius)
-        if len(fits) == MOST_PLACES or any(_radii(fit, target) <= NEAR for fit in fits):
+        gaps = np.array([_radii(fit, target) for fit in fits])
+        if len(fits) == MOST_PLACES or gaps.min() <= THERE or np.sum(gaps <= NEAR) > 1:
             return None
         share = min(1.0, self._stride(fits) / _radii(last, target))
         return last.centre + share * (target - last.centre)

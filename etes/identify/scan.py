@@ -12,7 +12,7 @@ from etes.identify import verdict
 from etes.identify.bounds import NARROW, width
 from etes.identify.fit import SPARE_SAMPLES, Fit, fewest_samples, fit_settled
 from etes.identify.route import Route
-from etes.identify.survey import Survey
+from etes.identify.survey import Survey, carry
 
 PLACES = 4  # from the start to the optimum
 BETTER = 0.999  # the confidence needed to prefer fewer rows, or cubic terms
@@ -49,6 +49,7 @@ def survey_scan(theta: Array, y: Array, request: Request, route: Route, source: 
     if route.places:
         return Survey([fit_at(place) for place in route.places], route)
     at_optimum = fit_at(route.optimum(fit_at(theta[np.argmin(route.sign * y)])))
+    at_optimum = carry(at_optimum, route, lambda place: _fit_near(theta, y, place)) or at_optimum
     way = np.linspace(inputs.start, at_optimum.centre, PLACES - 1, endpoint=False)
     return Survey([*map(fit_at, way), at_optimum], route)
 

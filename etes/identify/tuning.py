@@ -1,6 +1,7 @@
 """The keys that follow from a measurement: tolerance, decay rate and, if need be, the dither."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -18,6 +19,7 @@ from etes.design.result import Design
 from etes.design.solve import solve
 from etes.identify.bounds import rounded, spread
 from etes.rig import Rig
+from etes.runtime.rehearsal import passes
 
 JITTER = 0.2  # the r.m.s. noise in the parking test, which parks at 0.5 and wakes at 1
 # The loop at its fastest vertex runs at about 2·spread times the decay rate. That speed is kept
@@ -27,6 +29,7 @@ LEAST_MOVE = 5.0  # dither amplitudes
 LONGEST_WINDOW = 1.0  # seconds to which a dither is slowed to average the noise,
 MOST_SLOWING = 10  # or this many times its own period, if that is longer
 HALVINGS = 6
+SLOWER = (0.7, 0.5, 0.35, 0.25)  # shares of a certified rate, to try if its rehearsal fails
 
 
 @dataclass
@@ -155,12 +158,25 @@ def _set_rate(tuning: Tuning, rig: Rig, rate: float) -> None:
     for tries_left in reversed(range(HALVINGS)):
         tuning.changes["design.decay_rate"] = float(f"{rate:.2g}")
         try:
-            solve(rig.changed(tuning.changes).request)
+            request = rig.changed(tuning.changes).request
+            tuning.changes["design.decay_rate"] = _rehearsed_rate(solve(request))
             return
         except Infeasible:
             if not tries_left:
                 raise
         rate /= 2
+
+
+def _rehearsed_rate(design: Design) -> float:
+    """Its own rate, unless `etes design` would warn of that and not of a somewhat lower one."""
+    request = design.request
+    if not passes(design):
+        for share in SLOWER:
+            rate = float(f"{share * request.decay_rate:.2g}")
+            with suppress(Infeasible):
+                if passes(solve(replace(request, decay_rate=rate))):
+                    return rate
+    return request.decay_rate
 
 
 def _per_input(values: Array) -> float | list[float]:

@@ -28,13 +28,18 @@ def is_wrong(fit: Fit, sign: float) -> Array:
     return np.asarray(sign * values < -DAMNING * margins)
 
 
+def is_bounded(fit: Fit, sign: float) -> bool:
+    """Whether its whole confidence set is curved as the goal needs."""
+    return bool((sign * principal_curvatures(fit)[0]).min() > 0 and width(fit) < WIDEST)
+
+
 def check(fit: Fit, request: Request, remedy: str) -> None:
     """`remedy` is how to get better data."""
     sign, inputs = sign_of_goal(request), request.inputs
     values, margins, directions = principal_curvatures(fit)
     wrong, where = is_wrong(fit, sign), in_words(fit.centre, inputs)
     if not wrong.any():
-        if (sign * values).min() > 0 and width(fit) < WIDEST:
+        if is_bounded(fit, sign):
             return
         faintest = directions[np.argmax(margins / np.maximum(np.abs(values), 1e-300))]
         raise Infeasible(

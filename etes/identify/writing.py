@@ -1,6 +1,7 @@
 """The identified rig as a file: the user's own text, with the measured keys put in."""
 
 import os
+import tempfile
 import tomllib
 from collections.abc import Mapping, MutableMapping
 from contextlib import suppress
@@ -11,6 +12,8 @@ import tomlkit
 from tomlkit.exceptions import TOMLKitError
 from tomlkit.items import Table, Whitespace
 
+from etes.design.errors import BadInput
+from etes.hil.files import refuse_existing
 from etes.rig import Rig
 from etes.rig.parsing import check_tables
 from etes.rig.schema import CurvatureTable
@@ -21,6 +24,24 @@ _REMARKS = {
     "dither.frequency_hz": "chosen by `etes identify`, to average the noise",
     "loop.plant_lag": "seconds, measured by `etes identify`",
 }
+
+
+def check_output(path: Path, *, overwrite: bool) -> None:
+    """Refuse a place where the new rig file cannot go. It leaves nothing behind."""
+    try:
+        if path.exists() and not (path.is_file() and path.suffix.lower() == ".toml"):
+            raise BadInput(
+                f"{path}: already exists, and only a .toml file may be replaced. Choose another "
+                "name"
+            )
+        if not overwrite:
+            refuse_existing(path)
+        folder = next(parent for parent in path.absolute().parents if parent.exists())
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise BadInput(
+            f"{path}: cannot be written: {error.strerror}. Choose another place with -o"
+        ) from error
 
 
 def rig_text(rig: Rig, original: str | None, changes: Mapping[str, Any], folder: Path) -> str:

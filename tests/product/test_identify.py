@@ -10,11 +10,22 @@ from etes.design.limits import max_vertices
 from etes.identify.bounds import enclose
 from etes.identify.fit import fit_settled
 from etes.identify.result import conclude
+from etes.identify.tuning import tune
+from etes.runtime.rehearsal import rehearse
 
 from support.bench import Bench
 from support.cli import etes as command
 from support.cli import etes_json, etes_process
-from support.identifying import FIBRE, PV, Survey, quadratic, rig_of, survey_without_link
+from support.identifying import (
+    FIBRE,
+    PV,
+    REACTOR,
+    REACTOR_HESSIAN,
+    Survey,
+    quadratic,
+    rig_of,
+    survey_without_link,
+)
 from support.rigs import contains, distance, write_rig
 
 
@@ -65,6 +76,21 @@ def test_on_a_real_map_the_bounds_run_from_the_start_to_the_optimum():
     low, high = np.sort(conclude(rig := rig_of(PV), survey_without_link(rig)).vertices.ravel())
     # P″ is −0.32 at 42 V and −1.59 at the peak.
     assert -2.5 < low < -1.59 and -0.32 < high < -0.2
+
+
+@pytest.mark.parametrize("options", [{}, {"local": True}], ids=["walk", "local"])
+def test_the_bounds_hold_the_hessian_at_the_optimum_of_a_lopsided_peak(options):
+    for seed in range(20):
+        rig = rig_of(REACTOR, inputs__start=0.275 if options else 0.2, plant__seed=seed)
+        bounds = enclose([survey_without_link(rig, **options).nearest], -1.0)
+        assert bounds["lower"] <= REACTOR_HESSIAN <= bounds["upper"]
+
+
+def test_the_rate_chosen_for_many_inputs_passes_the_rehearsal():
+    rig = rig_of(quadratic(16), inputs__start=[0.0] * 16, inputs__lower=-2, inputs__upper=2)
+    curvature = {"nominal": np.diag(np.linspace(2, 6, 16)), "uncertainty": 0.25}
+    tuning = tune(rig, {"curvature": curvature}, 0.0005, np.full(16, 0.4))
+    assert rehearse(etes.solve(rig.changed(tuning.changes))).warnings == ()
 
 
 def test_measuring_only_the_start_warns_that_the_optimum_is_elsewhere():
@@ -251,6 +277,29 @@ def test_an_existing_file_is_refused_before_anything_moves(rig_file):
     assert result.exit_code == 2
     assert "--force" in result.stderr and "measuring" not in result.stderr
     assert rig_file.with_name("rig.identified.toml").read_text() == "mine"
+
+
+@pytest.mark.parametrize(
+    ("name", "words"), [("bowl.py", "only a .toml file"), ("bowl.py/a.toml", "cannot be written")]
+)
+def test_even_force_refuses_a_bad_output_before_anything_moves(rig_file, name, words):
+    result = command("identify", rig_file, "--port", "emu", "-o", rig_file.parent / name, "--force")
+    assert result.exit_code == 2
+    assert words in result.stderr and "measuring" not in result.stderr
+    assert rig_file.with_name("bowl.py").read_text() == BOWL
+
+
+def test_a_rig_that_cannot_be_written_after_all_is_printed(rig_file, monkeypatch):
+    def full_disk(path, text):
+        raise etes.BadInput(f"{path}: cannot be written: No space left on device")
+
+    monkeypatch.setattr("etes.identify.result.write_text", full_disk)
+    scan = rig_file.with_name("scan.csv")
+    scan.write_text("".join(f"{x},{3 + 5 * x * x}\n" for x in np.linspace(-1, 1, 21)))
+    result = command("identify", rig_file, "--from", scan)
+    assert result.exit_code == 2 and "printed instead" in result.stderr
+    rig_file.write_text(result.stdout[result.stdout.index("# The complete rig file") :])
+    assert contains(etes.load_rig(rig_file).request.vertices, np.array([[10.0]]))
 
 
 @pytest.mark.skipif(os.name == "nt", reason="needs SIGINT")

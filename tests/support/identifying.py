@@ -27,6 +27,18 @@ FIBRE = {
     "loop": {"tick_hz": 1000},
     "plant": {"model": "fibre", "noise": 1e-4},
 }
+REACTOR = {
+    "goal": "maximize",
+    "inputs": {"start": 0.2, "lower": 0.05, "upper": 0.8},
+    "dither": {"amplitude": 0.03},
+    "loop": {"tick_hz": 10},
+    "plant": {"python": f"{__file__}:reactor_yield", "noise": 0.02, "lag": 1.0},
+}
+REACTOR_HESSIAN = -80 / 0.6**3  # at the optimum, 0.3; it is −640 at the start
+
+
+def reactor_yield(theta, t):
+    return 100 * theta[0] * (1 - theta[0] / 0.9) / (0.3 + theta[0])
 
 
 def quadratic(n, seed=0):
