@@ -9,6 +9,7 @@ from etes.design.errors import BadInput
 from etes.design.storage import hash_text
 from etes.designing import DesignSource, design_for
 from etes.firmware_gen import arduino, stm32f4
+from etes.firmware_gen.folder import record_images
 from etes.firmware_gen.project import TARGETS, Project, generate
 from etes.firmware_gen.tools import Build
 from etes.hil.files import FilePath
@@ -66,11 +67,17 @@ def make_firmware(
             f"--flash, or choose {' or '.join(_BOARDS)}"
         )
     solved = design_for(load_rig(rig), design, probe=True)
-    made = Firmware(generate(solved, target, folder), hash_text(solved))
+    project = generate(solved, target, folder)
+    if project.removed and not build:
+        names = " and ".join(map(str, project.removed))
+        stale = f"Removed {names}, built from the earlier sources. Build again before you flash."
+        project = replace(project, warnings=(*project.warnings, stale))
+    made = Firmware(project, hash_text(solved))
     progress(made)
     if build:
         compile_project, program = _BOARDS[target]
-        built = compile_project(made.project.folder)
+        built = compile_project(project.folder)
+        record_images(project.folder, (built.elf, built.image))
         progress(made := replace(made, build=built))
         if flash is not None:
             program(built, flash)

@@ -2,14 +2,18 @@
 
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 from etes.design.errors import BadInput
 from etes.hil.files import write_text
 
-MANIFEST = ".etes-files.json"  # a digest of each file as it was last generated
+MANIFEST = ".etes-files.json"  # a digest of each file as it was last generated or built
+# What --build and the Makefile make. They hold the design that the sources had at the time.
+IMAGES = tuple(
+    f"build/{name}.{kind}" for name in ("etes", "etes-qemu") for kind in ("elf", "hex", "bin")
+)
 
 
 @dataclass(frozen=True)
@@ -28,8 +32,14 @@ class Contents:
         )
 
 
-def write(contents: Contents, folder: Path) -> tuple[tuple[Path, ...], tuple[str, ...]]:
-    """Return the project's files, and a warning for each edited one that was left as it is."""
+@dataclass(frozen=True)
+class Written:
+    files: tuple[Path, ...]
+    warnings: tuple[str, ...]  # of each file of the user's that was kept, or set aside
+    removed: tuple[Path, ...]  # images that etes built from the earlier sources
+
+
+def write(contents: Contents, folder: Path) -> Written:
     texts = {**contents.derived, **contents.editable}
     recorded = _read_manifest(folder / MANIFEST)
     wanted = {name: _digest(text.encode()) for name, text in texts.items()}
@@ -40,7 +50,8 @@ def write(contents: Contents, folder: Path) -> tuple[tuple[Path, ...], tuple[str
             f"{folder / clashes[0]}: was edited, or was not written by `etes firmware`, and it "
             "must match the design. Move it away or choose another folder; nothing was changed"
         )
-    warnings = []
+    changing = any(found[name] != wanted[name] for name in texts if name not in edited)
+    removed, warnings = _retire_images(folder, recorded) if changing else ([], [])
     for name, text in texts.items():
         path = folder / name
         if name not in edited:
@@ -49,17 +60,64 @@ def write(contents: Contents, folder: Path) -> tuple[tuple[Path, ...], tuple[str
         elif wanted[name] == recorded.get(name):
             warnings.append(f"{path} has your edits, and is kept.")
         else:
-            beside = _unused(path, wanted[name])
+            beside = _unused(path, ".new", wanted[name])
             write_text(beside, text)
             warnings.append(f"{path} has your edits, and is kept. The new one is {beside.name}.")
-    write_text(folder / MANIFEST, json.dumps(recorded | wanted, indent=1, sort_keys=True) + "\n")
-    return tuple(folder / name for name in texts), tuple(warnings)
+    _record(folder, wanted)
+    return Written(tuple(folder / name for name in texts), tuple(warnings), tuple(removed))
 
 
-def _unused(path: Path, digest: str) -> Path:
+def left_over(contents: Contents, folder: Path, file_name: str) -> list[Path]:
+    """The files so named that another target wrote here, and that `contents` does not replace."""
+    return [
+        folder / name
+        for name in _read_manifest(folder / MANIFEST)
+        if PurePosixPath(name).name == file_name
+        and name not in contents.derived
+        and _digest_of(folder / name)
+    ]
+
+
+def holds(path: Path, text: str) -> bool:
+    return _digest_of(path) == _digest(text.encode())
+
+
+def record_images(folder: Path, images: Iterable[Path]) -> None:
+    """Mark these as built by etes, which may then remove them once they are stale."""
+    _record(folder, {f"build/{path.name}": _digest_of(path) for path in images})
+
+
+def _record(folder: Path, digests: Mapping[str, str | None]) -> None:
+    recorded = {**_read_manifest(folder / MANIFEST), **digests}
+    write_text(folder / MANIFEST, json.dumps(recorded, indent=1, sort_keys=True) + "\n")
+
+
+def _retire_images(folder: Path, recorded: Mapping[str, str]) -> tuple[list[Path], list[str]]:
+    """Remove those that etes built, and rename any other, with a warning."""
+    removed, warnings = [], []
+    for name in IMAGES:
+        path = folder / name
+        if (digest := _digest_of(path)) is None:
+            continue
+        try:
+            if digest == recorded.get(name):
+                path.unlink()
+                removed.append(path)
+            else:
+                aside = path.replace(_unused(path, ".stale", digest))
+                warnings.append(f"{path} is older than the new sources, and is now {aside.name}.")
+        except OSError as error:
+            raise BadInput(
+                f"{path}: would not match the new sources, and cannot be moved: {error.strerror}. "
+                "Move it away or choose another folder"
+            ) from error
+    return removed, warnings
+
+
+def _unused(path: Path, suffix: str, digest: str) -> Path:
     """A name beside `path` that no build picks up, and that holds nothing else."""
     while True:
-        path = path.with_name(path.name + ".new")
+        path = path.with_name(path.name + suffix)
         if _digest_of(path) in (None, digest):
             return path
 

@@ -10,7 +10,7 @@ from etes.design.errors import BadInput
 from etes.design.result import Design
 from etes.design.storage import to_document
 from etes.firmware_gen import arduino, core, stm32f4
-from etes.firmware_gen.folder import Contents, write
+from etes.firmware_gen.folder import Contents, holds, left_over, write
 
 DESIGN_FILE = "design.json"
 
@@ -29,6 +29,7 @@ class Project:
     folder: Path
     files: tuple[Path, ...]
     warnings: tuple[str, ...]
+    removed: tuple[Path, ...] = ()  # images that were built from the earlier sources
 
 
 def generate(design: Design, target: str, folder: str | os.PathLike[str]) -> Project:
@@ -37,5 +38,24 @@ def generate(design: Design, target: str, folder: str | os.PathLike[str]) -> Pro
         raise BadInput(f"--target: {target!r} is not one of {', '.join(TARGETS)}")
     contents = TARGETS[target](design)
     saved = {DESIGN_FILE: json.dumps(to_document(design), indent=1) + "\n"}
-    files, kept = write(contents | Contents(saved, {}), Path(folder))
-    return Project(target, Path(folder), files, contents.warnings + kept)
+    folder = Path(folder)
+    mixed = _check_other_targets(design, target, contents, folder)
+    written = write(contents | Contents(saved, {}), folder)
+    warnings = contents.warnings + written.warnings + mixed
+    return Project(target, folder, written.files, warnings, written.removed)
+
+
+def _check_other_targets(
+    design: Design, target: str, contents: Contents, folder: Path
+) -> tuple[str, ...]:
+    """Refuse a board's folder. A header or a core may stay, with a warning if it is stale."""
+    if boards := left_over(contents, folder, "etes_timing.h"):  # only a board's project has one
+        raise BadInput(
+            f"{folder}: holds the project of another --target (see {boards[0]}), and {target} "
+            "would mix with it. Choose another folder; nothing was changed"
+        )
+    return tuple(
+        f"{path} is from another --target, and is not for this design. Do not build with it."
+        for path in left_over(contents, folder, "etes_config.h")
+        if not holds(path, core.config_header(design))
+    )

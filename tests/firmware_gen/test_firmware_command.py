@@ -54,6 +54,45 @@ def test_an_edited_constant_stops_it_before_anything_changes(tmp_path, name):
     assert snapshot(tmp_path) == before
 
 
+def test_an_image_of_another_design_is_removed_if_etes_built_it(tmp_path, rig_file):
+    needs("arduino-builder")
+    other, image = write_rig(board_rig("onboard"), tmp_path / "b.toml"), tmp_path / "build/etes.hex"
+    flags = ("--target", "uno", "-o", tmp_path)
+    etes_json("firmware", rig_file, *flags, "--build")
+    assert "Removed" not in etes("firmware", rig_file, *flags).stderr and image.exists()
+    assert "Build again" in etes("firmware", other, *flags).stderr
+    assert not snapshot(image.parent)
+
+
+def test_any_other_stale_image_is_set_aside(tmp_path):
+    generate(design_of(board_rig()), "stm32f4", tmp_path)
+    (build := tmp_path / "build").mkdir()
+    for name in ("etes.bin", "etes.bin.stale", "notes"):
+        (build / name).write_text(name)
+    (warning,) = generate(design_of(board_rig("onboard")), "stm32f4", tmp_path).warnings
+    assert "etes.bin.stale.stale" in warning and not (build / "etes.bin").exists()
+    assert sorted(snapshot(build).values()) == [b"etes.bin", b"etes.bin.stale", b"notes"]
+
+
+@pytest.mark.parametrize(
+    ("first", "second"), [("uno", "stm32f4"), ("stm32f4", "arduino"), ("uno", "header")]
+)
+def test_a_boards_folder_takes_no_other_target(tmp_path, first, second):
+    generate(design_of(board_rig()), first, tmp_path)
+    before = snapshot(tmp_path)
+    with pytest.raises(BadInput, match="another --target"):
+        generate(design_of(board_rig("onboard")), second, tmp_path)
+    assert snapshot(tmp_path) == before
+
+
+@pytest.mark.parametrize("first", ["header", "core"])
+def test_a_board_may_follow_a_header_or_core_which_is_warned_of_once_stale(tmp_path, first):
+    generate(design_of(board_rig()), first, tmp_path)
+    assert generate(design_of(board_rig()), "uno", tmp_path).warnings == ()
+    (warning,) = generate(design_of(board_rig("onboard")), "uno", tmp_path).warnings
+    assert "etes_config.h is from another --target" in warning
+
+
 def test_a_checkout_with_other_line_ends_is_no_edit(tmp_path):
     for path in generate(design_of(board_rig()), "core", tmp_path).files:
         path.write_bytes(path.read_bytes().replace(b"\n", b"\r\n"))
