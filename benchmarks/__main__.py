@@ -4,7 +4,7 @@ import importlib
 import platform
 import sys
 
-PARTS = ("ticks", "link", "startup", "design_time", "run_memory")
+PARTS = ("ticks", "link", "startup", "chips", "design_time", "run_memory")
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(PARTS):

@@ -11,11 +11,13 @@ written and any report is queued. "With framing" goes on to the report's first b
 Both counts are exact, and the same on any machine.
 """
 
+import shutil
 import sys
 import tempfile
 from pathlib import Path
 
 import numpy as np
+from figure import Figure
 
 from etes.firmware_gen import arduino, simavr, stm32f4
 from etes.firmware_gen.project import generate
@@ -99,8 +101,26 @@ def measure():
         }
 
 
+def figures():
+    if not (shutil.which("arduino-builder") and shutil.which("arm-none-eabi-gcc")):
+        print("The chips are left out: they need the packages in .ci/packages.", file=sys.stderr)
+        return
+    for case, found in measure().items():
+        if "worst_cycles" in found:
+            share, tick = 0.25 if "stream" in case else 0.6, found["cycles_in_a_tick"]
+            yield Figure(
+                f"worst tick, {case}", found["worst_cycles"], "cycles", tick, "a tick", share
+            )
+        else:
+            for what, key in (
+                ("", "worst_instructions"),
+                (", with its report", "worst_with_framing"),
+            ):
+                yield Figure(f"worst tick, {case}{what}", found[key], "instructions", at_most=600)
+
+
 if __name__ == "__main__":
-    for case, figures in measure().items():
+    for case, found in measure().items():
         print(case)
-        for name, value in figures.items():
+        for name, value in found.items():
             print(f"  {name.replace('_', ' '):<26}{value:>7}")

@@ -24,13 +24,17 @@ class Figure:
     def row(self):
         reference = ratio = target = ""
         if self.reference is not None:
-            reference = f"{self.reference:,.4g} {self.unit}, {self.against}"
+            reference = f"{_number(self.reference)} {self.unit}, {self.against}"
             ratio = _times(self.ratio)
         if self.at_most is not None:
             bound = f"{self.at_most:g}" if self.reference is None else _times(self.at_most)
             target = f"≤ {bound}: {'met' if self.ratio <= self.at_most else 'MISSED'}"
-        ours = f"{self.ours:,.0f}" if self.ours >= 1000 else f"{self.ours:.3g}"
-        return f"| {self.what} | {ours} {self.unit} | {reference} | {ratio} | {target} |"
+        ours = f"{_number(self.ours)} {self.unit}"
+        return f"| {self.what} | {ours} | {reference} | {ratio} | {target} |"
+
+
+def _number(value):
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
 
 
 def _times(ratio):

@@ -7,7 +7,7 @@ NOT_COVERED = (
 
 
 def seconds(value: float) -> str:
-    return f"{value * 1e3:.3g} ms" if value < 1 else f"{value:.4g} s"
+    return f"{value * 1e3:.3g} ms" if value < 0.9995 else f"{value:.4g} s"
 
 
 def spread(delays: dict[str, float]) -> str:

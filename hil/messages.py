@@ -5,7 +5,7 @@ comes last; where there are two, they are equally long.
 """
 
 import struct
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from enum import IntEnum
 from typing import Annotated, Any, ClassVar, get_args
 
@@ -58,7 +58,7 @@ class Message:
         return cls._fixed.size + 4 * cls._runs * floats
 
     def pack(self) -> bytes:
-        values = [getattr(self, field.name) for field in fields(self)]  # type: ignore[arg-type]
+        values = list(vars(self).values())
         scalars = len(values) - self._runs
         floats = [value for run in values[scalars:] for value in run]
         fixed = self._fixed.pack(self.code, *values[:scalars])

@@ -69,9 +69,10 @@ class Follower(KernelView):
         self._next_tick = tick
 
     def _take(self, hold: Hold) -> None:
+        # By key, since this is on the way from a sample to its command and attributes are slow.
         s = self._state
-        s.hold_tick, s.hold_until = hold.tick, hold.until
-        s.hold_theta[:], s.hold_u[:] = hold.theta_hat, hold.u
+        s["hold_tick"], s["hold_until"] = hold.tick, hold.until
+        s["hold_theta"], s["hold_u"] = hold.theta_hat, hold.u
 
     def _through_holds(self, y: Array) -> list[Event]:
         events = []

@@ -41,7 +41,8 @@ def survey_live(
         # A fit can take longer than the device waits for a heartbeat.
         pilot = PathPilot(solved, script, stack.enter_context(ThreadPoolExecutor(1)))
         session = new_session(solved, lambda record: None, None, pilot=pilot)
-        Bridge(session, *connection.open(solved)).run(lambda: pilot.done or stopped())
+        bridge = Bridge(session, *connection.open(solved), connection.explain_loss)
+        bridge.run(lambda: pilot.done or stopped())
         finished = pilot.done
     if not finished:
         raise_fault(session, port, None)
