@@ -18,10 +18,10 @@ def test_entries_that_are_known_add_no_vertices():
 
 
 def test_too_many_vertices_are_refused_before_they_are_made():
-    with pytest.raises(BadInput, match=r"2\^136 vertices, and the limit is 32 for 16 inputs"):
+    with pytest.raises(BadInput, match=r"2\^136 vertices, and the limit is 64 for 16 inputs"):
         entrywise(np.eye(16) - 0.01, np.eye(16) + 0.01)
-    with pytest.raises(BadInput, match="513 vertices are past the limit of 512 for 8 inputs"):
-        check(np.repeat(np.eye(8)[None], 513, axis=0), "minimize")
+    with pytest.raises(BadInput, match="203 vertices are past the limit of 202 for 12 inputs"):
+        check(np.repeat(np.eye(12)[None], 203, axis=0), "minimize")
 
 
 def test_crossed_bounds_name_the_entry():

@@ -161,7 +161,7 @@ def test_a_decay_rate_that_cannot_be_had_is_kept_and_warned_of():
     assert "The fastest rate that can be had" in found.warnings[0]
 
 
-@pytest.mark.parametrize("n", [8, 11, 12, 16])
+@pytest.mark.parametrize("n", [8, 12, 13, 16])
 def test_many_inputs_stay_within_the_limit_on_vertices(n):
     random, rig = np.random.default_rng(0), rig_of(quadratic(n))
     theta, H = random.uniform(-1, 1, (1000, n)), rig.plant.hessian
@@ -169,8 +169,8 @@ def test_many_inputs_stay_within_the_limit_on_vertices(n):
     curvature = enclose([fit_settled(theta, y, np.zeros(n), np.ones(n))], 1.0)
     vertices = rig.changed({"curvature": curvature, "design.decay_rate": 1}).request.vertices
     assert len(vertices) <= max_vertices(n)
-    assert contains(vertices, H, slack=1e-6 if n <= 11 else 0.01)
-    assert ("nominal" in curvature) == (n > 11)
+    assert contains(vertices, H, slack=1e-6 if n <= 12 else 0.01)
+    assert ("nominal" in curvature) == (n > 12)
 
 
 @pytest.mark.parametrize(
