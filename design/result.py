@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from etes.design.arrays import Array
 from etes.design.request import Request
@@ -17,6 +18,11 @@ class Dither:
 
     def frequency_hz(self, tick_hz: float) -> Array:
         return np.array(self.cycles, dtype=np.float64) * tick_hz / self.window
+
+    def sines(self, phases: ArrayLike) -> Array:
+        """A row for each phase, in ticks, and a column for each input, at an amplitude of one."""
+        steps = np.outer(np.mod(phases, self.window), self.cycles) % self.window
+        return np.asarray(np.sin(2 * np.pi * steps / self.window))
 
 
 @dataclass(frozen=True, eq=False)

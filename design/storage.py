@@ -1,5 +1,6 @@
 """A design as versioned JSON, to be used again without solving."""
 
+import json
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,10 @@ def to_document(design: Design) -> dict[str, Any]:
     head = {"format": FORMAT, "version": FORMAT_VERSION, "design_hash": hash_text(design)}
     fields: dict[str, Any] = _DESIGN.dump_python(design, mode="json")
     return head | fields
+
+
+def to_text(design: Design) -> str:
+    return json.dumps(to_document(design), indent=1) + "\n"
 
 
 def from_document(document: Any, source: str) -> Design:
@@ -55,8 +60,10 @@ def from_document(document: Any, source: str) -> Design:
 def differences(one: Request, other: Request) -> list[str]:
     """The fields in which two requests differ, apart from what only labels them."""
 
+    adapter = TypeAdapter(Request)
+
     def flat(request: Request) -> dict[str, Any]:
-        fields = TypeAdapter(Request).dump_python(request, mode="json")
+        fields = adapter.dump_python(request, mode="json")
         for table in ("inputs", "loop", "link"):
             fields |= fields.pop(table)
         return {key: fields[key] for key in fields if key not in _NOT_COMPARED}

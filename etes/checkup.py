@@ -9,7 +9,7 @@ from serial.tools.list_ports import comports
 from etes.design.constants import constants_of
 from etes.design.errors import BadInput, LinkFault
 from etes.designing import DesignSource, design_for
-from etes.devices import Connection
+from etes.devices import Connection, is_emulated
 from etes.hil.budget import check_fits, needed_baud
 from etes.hil.faults import Faults
 from etes.hil.handshake import check_design, check_version
@@ -67,7 +67,7 @@ def doctor(
         findings.append(_firmware_finding(answers, constants_of(solved).design_hash))
         findings.append(_latency_finding(loaded, answers))
     elif port and not loaded:
-        if port.partition(":")[0] == "emu":
+        if is_emulated(port):
             raise BadInput(f"RIG: is missing, and --port {port} needs one to emulate")
         answers = _probe(port, LinkTable().baud, port)
     return Checkup(

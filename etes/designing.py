@@ -63,4 +63,4 @@ def save_design(design: Design, path: FilePath) -> None:
             head = file.read(200)
         if head and f'"{storage.FORMAT}"'.encode() not in head:
             raise BadInput(f"{path}: exists and is not a design file. Choose another name")
-    write_text(path, json.dumps(storage.to_document(design), indent=1) + "\n")
+    write_text(path, storage.to_text(design))

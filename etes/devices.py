@@ -16,6 +16,11 @@ from etes.hil.serving import Addresses
 from etes.rig import Rig, RigSource, load_rig
 
 
+def is_emulated(port: str) -> bool:
+    """Whether it names the emulator or a simulated chip."""
+    return port.partition(":")[0] == "emu"
+
+
 class Connection:
     """The device behind a port name, and in host mode the sensor that goes with it.
 
@@ -44,13 +49,13 @@ class Connection:
                 'sensor.python: is missing. Mode "host" reads y from your function: '
                 'python = "daq.py:read". Only --port emu can do without one'
             )
-        if port.partition(":")[0] == "emu":
+        if is_emulated(port):
             rig.require_plant()
         self._emulator = self._stack.enter_context(emulator_process()) if port == "emu" else None
 
     def explain_loss(self) -> None:
         """A device that was started here loses its port only by ending. Raises what ended it."""
-        if self._port.partition(":")[0] == "emu":
+        if is_emulated(self._port):
             self._stack.close()
             raise LinkFault("the emulated device has ended")
 

@@ -1,6 +1,5 @@
 """From a design to the files of a target."""
 
-import json
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,7 +7,7 @@ from pathlib import Path
 
 from etes.design.errors import BadInput
 from etes.design.result import Design
-from etes.design.storage import to_document
+from etes.design.storage import to_text
 from etes.firmware_gen import arduino, core, stm32f4
 from etes.firmware_gen.folder import Contents, holds, left_over, write
 
@@ -37,7 +36,7 @@ def generate(design: Design, target: str, folder: str | os.PathLike[str]) -> Pro
     if target not in TARGETS:
         raise BadInput(f"--target: {target!r} is not one of {', '.join(TARGETS)}")
     contents = TARGETS[target](design)
-    saved = {DESIGN_FILE: json.dumps(to_document(design), indent=1) + "\n"}
+    saved = {DESIGN_FILE: to_text(design)}
     folder = Path(folder)
     mixed = _check_other_targets(design, target, contents, folder)
     written = write(contents | Contents(saved, {}), folder)

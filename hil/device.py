@@ -30,8 +30,7 @@ class Device:
         self._floor: list[float] = c.floor.tolist()
         self._ceiling: list[float] = c.ceiling.tolist()
         self._dt = 1 / c.tick_hz
-        angles = 2 * np.pi * np.outer(np.arange(c.window), c.cycles) / c.window
-        self._dither = c.amplitude * np.sin(angles)
+        self._dither = c.amplitude * design.dither.sines(np.arange(c.window))
         self._controller: Follower | None = None
         if c.mode == "onboard":
             from etes.runtime import follower

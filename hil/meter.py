@@ -10,6 +10,7 @@ from etes.runtime.records import LoopRecord
 
 # Bytes that are in no sound frame: damage, boot text, and the zero that precedes a status.
 UNFRAMED = "unframed"
+COUNTERS = ("tx_bytes", "rx_bytes", "tx_frames", "rx_frames")  # of `Traffic`, each by kind
 
 
 @dataclass(frozen=True)

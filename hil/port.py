@@ -22,6 +22,7 @@ _OPEN_FAILURES: tuple[type[Exception], ...] = (*_FAILURES, ValueError, OverflowE
 _WRITE_TIMEOUT = 0.5  # seconds
 _POLL = 0.0005  # seconds between reads of a port that cannot be waited on
 _READ_SIZE = 4096
+_GONE = "the port has gone (an unplugged cable, or no power)"
 
 
 class Port:
@@ -54,7 +55,7 @@ class Port:
                 time.sleep(min(left, _POLL))
             return data
         except _FAILURES as error:
-            raise LinkFault("the port has gone (an unplugged cable, or no power)") from error
+            raise LinkFault(_GONE) from error
 
     def write(self, data: bytes) -> None:
         try:
@@ -62,7 +63,7 @@ class Port:
         except serial.SerialTimeoutException as error:
             raise LinkFault("the port takes no more bytes (the device has hung)") from error
         except _FAILURES as error:
-            raise LinkFault("the port has gone (an unplugged cable, or no power)") from error
+            raise LinkFault(_GONE) from error
 
     def close(self) -> None:
         # Closing a tty waits for up to 30 s for unsent bytes, so those of a hung port are dropped.

@@ -8,7 +8,7 @@ from etes.hil import messages as wire
 from etes.hil.budget import BITS_PER_BYTE
 from etes.hil.framing import frame_size
 from etes.hil.host_mode import READ_BY, READ_FROM, HostSession
-from etes.hil.meter import Traffic
+from etes.hil.meter import COUNTERS, Traffic
 from etes.hil.onboard import OnboardSession
 from etes.hil.piloted import PilotedSession
 from etes.hil.session import Session
@@ -53,11 +53,10 @@ class RunResult(Outcome):
         return self.per_second(byte_count) * BITS_PER_BYTE / self.baud
 
     def as_dict(self) -> dict[str, Any]:
-        counters = ("tx_bytes", "rx_bytes", "tx_frames", "rx_frames")
         return {
             **super().as_dict(),
-            **{name: getattr(self, name) for name in counters},
-            **{f"{name}_by_kind": getattr(self.traffic, name) for name in counters},
+            **{name: getattr(self, name) for name in COUNTERS},
+            **{f"{name}_by_kind": getattr(self.traffic, name) for name in COUNTERS},
             "transmissions_per_s": self.per_second(self.tx_frames),
             "tx_line_share": self.line_share(self.tx_bytes),
             "rx_line_share": self.line_share(self.rx_bytes),

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from etes.design.arrays import Array
 from etes.design.request import Inputs
@@ -48,9 +49,11 @@ class Hold:
     u: Array
     until: int
 
-    def theta_hat_at(self, tick: int, inputs: Inputs, tick_hz: float) -> Array:
-        elapsed = (min(tick, self.until) - self.tick) / tick_hz
-        return np.clip(self.theta_hat + self.u * elapsed, inputs.floor, inputs.ceiling)
+    def theta_hat_at(self, tick: ArrayLike, inputs: Inputs, tick_hz: float) -> Array:
+        """For an array of ticks, a row for each."""
+        elapsed = (np.minimum(tick, self.until) - self.tick) / tick_hz
+        theta_hat: Array = self.theta_hat + np.multiply.outer(elapsed, self.u)
+        return np.clip(theta_hat, inputs.floor, inputs.ceiling)
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from etes.design.errors import BadInput, Interrupted
 from etes.designing import DesignSource, design_for
-from etes.devices import Connection
+from etes.devices import Connection, is_emulated
 from etes.hil.bridge import Bridge, Sensor
 from etes.hil.budget import needed_baud
 from etes.hil.modes import new_session
@@ -58,7 +58,7 @@ def survey_live(
 
 
 def _streaming(rig: Rig, port: str) -> Rig:
-    if port.partition(":")[0] != "emu":
+    if not is_emulated(port):
         raise BadInput(
             'loop.mode: an "onboard" device takes no commands and sends no samples, so it cannot '
             'be measured. Set loop.mode = "stream", flash that with `etes firmware`, and identify; '

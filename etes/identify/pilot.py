@@ -131,13 +131,12 @@ class PathPilot(Generic[Result]):
         theta_hat, y = np.empty((len(ticks), len(inputs))), np.full(len(ticks), np.nan)
         edges = [0, *(max(hold.tick - first, 0) for hold in holds[1:]), len(ticks)]
         for hold, begins, ends in zip(holds, edges, edges[1:], strict=False):
-            elapsed = np.maximum(np.minimum(ticks[begins:ends], hold.until) - hold.tick, 0)
-            theta_hat[begins:ends] = hold.theta_hat + np.outer(elapsed / self._tick_hz, hold.u)
+            held = np.maximum(ticks[begins:ends], hold.tick)
+            theta_hat[begins:ends] = hold.theta_hat_at(held, inputs, self._tick_hz)
         for batch in samples:
             y[batch.tick - first :][: len(batch.y)] = batch.y
-        turns = np.outer((ticks - self._origin) % dither.window, dither.cycles) / dither.window
-        theta = theta_hat.clip(inputs.floor, inputs.ceiling)
-        return Trace(theta + inputs.amplitude * np.sin(2 * np.pi * turns), y, holds[-1].theta_hat)
+        theta = theta_hat + inputs.amplitude * dither.sines(ticks - self._origin)
+        return Trace(theta, y, holds[-1].theta_hat)
 
 
 _Recorded = tuple[int, int, list[Hold], list[Samples]]

@@ -14,11 +14,10 @@ from etes.design.result import Design
 from etes.hil.files import FilePath
 from etes.hil.log_format import Summary
 from etes.hil.log_reader import RunLog
-from etes.hil.meter import RunRecord, Traffic
+from etes.hil.meter import COUNTERS, RunRecord, Traffic
 from etes.reports.trace import Stretch, Ticks, walk
 from etes.runtime.records import FOREVER, Curvature, Event, Notice
 
-COUNTERS = ("tx_bytes", "rx_bytes", "tx_frames", "rx_frames")
 _ROWS_AT_ONCE = 16_384
 
 

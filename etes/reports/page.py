@@ -14,7 +14,8 @@ from etes.design.storage import hash_text
 from etes.hil.budget import BITS_PER_BYTE
 from etes.hil.files import FilePath, whole_file
 from etes.hil.log_reader import RunLog
-from etes.reports.arrays import COUNTERS, tick_span
+from etes.hil.meter import COUNTERS
+from etes.reports.arrays import tick_span
 from etes.reports.figures import Painter, interval_histogram
 from etes.reports.style import FORMATS, figure_bytes
 from etes.reports.survey import Survey

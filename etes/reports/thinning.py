@@ -7,8 +7,7 @@ from collections import defaultdict
 import numpy as np
 
 from etes.design.arrays import Array
-from etes.hil.meter import Traffic
-from etes.reports.arrays import COUNTERS
+from etes.hil.meter import COUNTERS, Traffic
 from etes.reports.survey import Survey
 from etes.reports.trace import Stretch, Ticks, walk
 from etes.runtime.records import Curvature
@@ -66,7 +65,7 @@ class Rates:
     def add(self, traffic: Traffic) -> None:
         """The totals at an edge lie on the line between the records on either side of it."""
         self._last = traffic
-        # The tick stands still while the link is down. Those frames are spread over the outage.
+        # Records can share a tick, as on a slow rig. Their frames are spread up to the next one.
         if traffic.tick <= self._anchor.tick:
             return
         last, self._anchor = self._anchor, traffic

@@ -67,7 +67,7 @@ class Stretch:
         return np.unique(ticks[self._inside(ticks)])
 
     def motion(self, ticks: Ticks) -> tuple[Array, Array]:
-        """θ̂ and the u that the device holds, a row for each tick: `Hold.theta_hat_at` in bulk."""
+        """θ̂ and the u that the device holds, a row for each tick, over many holds at once."""
         request = self._design.request
         index = np.searchsorted(self._motions[0], ticks, side="right") - 1
         since, until, theta_hat, u = (column[index] for column in self._motions)
@@ -78,12 +78,10 @@ class Stretch:
 
     def dither(self, ticks: Ticks) -> Array:
         """S(t), a row for each tick."""
-        window, cycles = self._design.dither.window, self._design.dither.cycles
         since = np.array([start.tick for start in self.starts])
-        shifts = np.array([(start.phase - start.tick) % window for start in self.starts])
-        phase = (ticks + shifts[np.searchsorted(since, ticks, side="right") - 1]) % window
-        angle = 2 * np.pi / window * (np.outer(phase, cycles) % window)
-        return np.asarray(self._design.request.inputs.amplitude * np.sin(angle))
+        shifts = np.array([start.phase - start.tick for start in self.starts])
+        phases = ticks + shifts[np.searchsorted(since, ticks, side="right") - 1]
+        return self._design.request.inputs.amplitude * self._design.dither.sines(phases)
 
     @cached_property
     def _motions(self) -> tuple[Ticks, Ticks, Array, Array]:
