@@ -15,7 +15,7 @@ from etes.design.result import Design
 FORMAT = "etes-design"
 FORMAT_VERSION = 2  # version 1 lacks the fields that have defaults
 
-_DESIGN = TypeAdapter(Design)
+_DESIGN, _REQUEST = TypeAdapter(Design), TypeAdapter(Request)
 # Labels, remarks and derived values.
 _NOT_COMPARED = (
     *("name", "names", "units", "doubts", "found_optimum", "found_y", "sensor_noise"),
@@ -61,19 +61,17 @@ def from_document(document: Any, source: str) -> Design:
     return design
 
 
+def compared_fields(request: Request) -> dict[str, Any]:
+    """All that a design follows from, as JSON would hold it: the request less its labels."""
+    fields = _REQUEST.dump_python(request, mode="json")
+    for table in ("inputs", "loop", "link"):
+        fields |= fields.pop(table)
+    return {key: fields[key] for key in fields if key not in _NOT_COMPARED}
+
+
 def differences(one: Request, other: Request) -> list[str]:
-    """The fields in which two requests differ, apart from what only labels them."""
-
-    adapter = TypeAdapter(Request)
-
-    def flat(request: Request) -> dict[str, Any]:
-        fields = adapter.dump_python(request, mode="json")
-        for table in ("inputs", "loop", "link"):
-            fields |= fields.pop(table)
-        return {key: fields[key] for key in fields if key not in _NOT_COMPARED}
-
-    theirs = flat(other)
-    return [key for key, value in flat(one).items() if value != theirs[key]]
+    theirs = compared_fields(other)
+    return [key for key, value in compared_fields(one).items() if value != theirs[key]]
 
 
 def _well_formed(design: Design) -> bool:

@@ -1,11 +1,13 @@
 """The rigs that tests share, and their designs, each solved once."""
 
+import json
+
 import numpy as np
 import tomlkit
 
 from etes.commands.design import design_for
 from etes.design import polytope
-from etes.design.storage import differences
+from etes.design.storage import compared_fields
 from etes.rig import load_rig
 
 H0 = np.array([[100.0, 30.0], [30.0, 20.0]])
@@ -28,15 +30,14 @@ def paper_rig(scale=1.0, **changes):
     return load_rig(PAPER).changed({"plant.hessian": scale * H0} | dotted)
 
 
-_solved = []
+_solved = {}
 
 
 def design_of(rig):
-    for design in _solved:
-        if not differences(design.request, rig.request):
-            return design_for(rig, design, probe=True)
-    _solved.append(design_for(rig, probe=True))
-    return _solved[-1]
+    key = json.dumps(compared_fields(rig.request))
+    if key not in _solved:
+        _solved[key] = design_for(rig, probe=True)
+    return design_for(rig, _solved[key], probe=True)
 
 
 def write_rig(rig, path):
