@@ -79,14 +79,14 @@ def optional(field: str, otherwise: Any) -> Callable[[Function], Function]:
         def choose(s: Any, *rest: Any) -> Callable[..., Any]:
             return function if field in s.fields else stand_in
 
-        overload(function, jit_options={"forceinline": True, **_OPTIONS}, strict=False)(choose)
+        overload(function, jit_options={"forceinline": True, **_INTERNAL}, strict=False)(choose)
         return function
 
     return decorate
 
 
 def compiled(function: Function) -> Function:
-    """Compile a function that Python calls, and cache it on disk where a folder is writable.
+    """Compile a function that Python may call, and cache it on disk where a folder is writable.
 
     Compiled callers must inline it. numba names machine code by counters that each process starts
     afresh, so a call by name from one cached kernel could reach the code for another record.

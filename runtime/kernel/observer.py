@@ -9,7 +9,7 @@ from the blocks' innovations, so it takes in hum, quantisation and what a quadra
 """
 
 from etes.design.arrays import Array
-from etes.runtime.compiling import Record, compiled, inlined, optional
+from etes.runtime.compiling import Record, apart, inlined, optional
 from etes.runtime.kernel import kalman
 from etes.runtime.kernel.observer_state import PAST_TICKS
 
@@ -24,11 +24,12 @@ FLOAT32_STEP = 2.0**-23  # samples cross the link in float32
 @optional("fit", False)
 def observe(s: Record, y: float, usable: bool) -> bool:
     """Take this tick's y, set Ĝ, and return whether it can be used."""
-    return _observe(s, y, usable)
+    s.sample, s.sample_usable = y, usable
+    return fit_sample(s)
 
 
-@compiled
-def _observe(s: Record, y: float, usable: bool) -> bool:
+@apart
+def fit_sample(s: Record) -> bool:
     if s.missed_in_a_row > s.patience:
         s.unsettled = s.settling_ticks
     _lag_regressor(s)
@@ -39,9 +40,9 @@ def _observe(s: Record, y: float, usable: bool) -> bool:
             _begin(s)
         return False
 
-    if usable:
+    if s.sample_usable:
         s.block_samples += 1
-        s.block_y += y
+        s.block_y += s.sample
         for j in range(s.terms):
             s.regressor[j] += s.lagged[j]
     s.block_age += 1

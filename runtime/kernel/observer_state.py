@@ -12,7 +12,7 @@ from etes.design.constants import lag_pole
 from etes.design.limits import MAX_OBSERVER_INPUTS, MAX_WINDOW
 from etes.design.noise import OBSERVER_MEMORY
 from etes.design.result import Design
-from etes.runtime.compiling import Record
+from etes.runtime.compiling import Record, address_field
 
 BLOCKS_IN_A_CYCLE = 32  # of the fastest dither
 SETTLING_LAGS = 6
@@ -33,6 +33,7 @@ _TERMS = ("f8", (_MOST_TERMS,))
 
 FIELDS: list[Any] = [
     # Constants.
+    (address_field("fit_sample"), "u8"),
     ("terms", "i8"),
     ("block_ticks", "i8"),
     ("settling_ticks", "i8"),
@@ -47,6 +48,8 @@ FIELDS: list[Any] = [
     ("prior_variance", *_TERMS),
     ("bend_variance", *_TERMS),  # for each amplitude of travel
     # This block.
+    ("sample", "f8"),  # this tick's y
+    ("sample_usable", "i8"),
     ("block_age", "i8"),
     ("block_samples", "i8"),
     ("block_y", "f8"),

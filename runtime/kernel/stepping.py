@@ -14,9 +14,12 @@ from etes.runtime.records import FOREVER
 from etes.runtime.watch import tape
 
 
-@inlined
+@compiled
 def control(s: Record, y: float) -> bool:
-    """Take this tick's y (NaN if it is lost), and return whether there is a new command."""
+    """Take this tick's y (NaN if it is lost), and return whether there is a new command.
+
+    Python never calls it. It is cached so that each loop around it need not compile it again.
+    """
     if s.status >= DIVERGED or s.dither == 0.0:  # or PAUSED
         return False
     usable = s.valid_low < y < s.valid_high
