@@ -65,16 +65,17 @@ class ClosedLoop:
 
     def best(self, weight: float) -> tuple[float, float]:
         """The largest η for the weight ℓ, and the μ that gives it."""
-        pole = 2 * weight * relative_eigenvalues(self.A.mT @ self.A, self.Q_e).max()
+        parts = self._without_mu(weight)
+        pole = parts[:, 2].max()
         unit = np.linalg.norm(self.A[0]) / np.linalg.norm(self.Q_e)
 
-        def search(A: Array) -> tuple[float, float]:
+        def search(active: Array) -> tuple[float, float]:
             # η is concave in μ, above the pole where the lower right block turns singular.
             def multiplier(x: float) -> float:
                 return float(pole * (1 + 1e-7) + unit * math.exp(x))
 
             found = minimize_scalar(
-                lambda x: -self.rates(A, weight, multiplier(x)).min(),
+                lambda x: -self._rates(active, multiplier(x)).min(),
                 bounds=(-15.0, 15.0),
                 method="bounded",
                 options={"xatol": 1e-7},
@@ -82,17 +83,26 @@ class ClosedLoop:
             return -float(found.fun), multiplier(found.x)
 
         _, mu = over_vertices(
-            self.A, search, lambda found: found[0] - self.rates(self.A, weight, found[1]), step=4
+            parts, search, lambda found: found[0] - self._rates(parts, found[1]), step=4
         )
-        return float(self.rates(self.A, weight, mu).min()), mu
+        return float(self._rates(parts, mu).min()), mu
 
-    def rates(self, A: Array, weight: float, mu: float) -> Array:
-        """The η at which each vertex's Schur complement turns singular."""
+    def _without_mu(self, weight: float) -> Array:
+        """For each vertex: the upper left block less μQ_G, the upper right block, and the poles.
+
+        e is taken in the basis where the lower right block is the diagonal matrix of pole − μ.
+        """
+        A, T = self.A, inverse_root(self.Q_e)
         lagged = 2 * weight * A.mT @ A
-        cross = A + lagged
-        schur = A + A.mT + lagged + mu * self.Q_G
-        schur += cross @ np.linalg.solve(mu * self.Q_e - lagged, cross.mT)
-        return np.asarray(-np.linalg.eigvalsh(schur)[:, -1] / 2)
+        poles, basis = np.linalg.eigh(T @ lagged @ T.T)
+        blocks = A + A.mT + lagged, (A + lagged) @ T.T @ basis, poles[:, None]
+        return np.stack(np.broadcast_arrays(*blocks), axis=1)
+
+    def _rates(self, parts: Array, mu: float) -> Array:
+        """The η at which each vertex's Schur complement turns singular."""
+        corner, cross, poles = parts[:, 0], parts[:, 1], parts[:, 2]
+        schur = corner + mu * self.Q_G + cross / (mu - poles) @ cross.mT
+        return np.asarray(np.linalg.eigvalsh(schur)[:, -1] / -2)
 
 
 def speed(hessians: Array, gains: Gains) -> float:

@@ -102,7 +102,7 @@ class Watcher:
         if outcome.status == "diverged":
             return Trial(outcome, rests, math.nan, math.nan, math.nan)
         self._look_before(math.inf)
-        error = (np.array(self._seen) - scenario.optimum) / self._request.inputs.tolerance
+        error = (np.vstack(self._seen) - scenario.optimum) / self._request.inputs.tolerance
         errors = np.linalg.norm(error, axis=1)
         stays = np.maximum.accumulate(errors[::-1])[::-1]
         settled = scenario.looks[stays <= 1] / outcome.tick_hz
@@ -116,5 +116,8 @@ class Watcher:
 
     def _look_before(self, tick: float) -> None:
         inputs, tick_hz = self._request.inputs, self._request.loop.tick_hz
+        ticks = []
         while self._looks and self._looks[-1] < tick:
-            self._seen.append(self._hold.theta_hat_at(int(self._looks.pop()), inputs, tick_hz))
+            ticks.append(int(self._looks.pop()))
+        if ticks:
+            self._seen.append(self._hold.theta_hat_at(ticks, inputs, tick_hz))

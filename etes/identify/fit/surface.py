@@ -9,13 +9,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import cho_solve_banded, cholesky_banded
 from scipy.special import fdtri
 
 from etes.design.arrays import Array
 from etes.identify.experiment.journal import Plan, Visit
 from etes.identify.fit.least_squares import Fit, cubic_terms, hessian_from, quadratic_terms
 from etes.identify.fit.noise_level import Noise, bridged, rescaled
+from etes.identify.fit.wandering import Differenced, Solved
 
 # From one reading to the next, as multiples of a reading's variance: how much the source's rate of
 # drift changes, and how far the source itself walks at random.
@@ -24,7 +24,6 @@ WANDERS = (
     *((1e-9, rough) for rough in (0.1, 1.0, 10.0, 100.0, 1e3, 1e4)),
 )
 WANDER_COST = 5.0  # in −2·log(likelihood): what any wander must explain to be believed
-RIDGE = 1e-9
 SCALING = 0.05  # of y: a wander past this may be a source that scales the whole map
 CUBIC_CONFIDENCE = 0.99
 KNOWN_NOISE_FREEDOM = 60  # what the samples within the readings count for, beside the residuals
@@ -108,12 +107,12 @@ def fit_surface(
     heard = float(readings.noise.walk * np.median(np.diff(readings.ticks) / readings.variances[1:]))
 
     def likeliest(terms: Array) -> Surface:
-        steady = _solve(readings, terms, (WANDERS[0][0], heard), centre, radius, cubic)
-        if len(readings) < np.linalg.matrix_rank(terms) + 6:
-            return steady
-        others = (_solve(readings, terms, each, centre, radius, cubic) for each in WANDERS[1:])
-        best = min(others, key=lambda surface: surface.score)
-        return best if best.score < steady.score - WANDER_COST else steady
+        problem = Differenced(terms, readings.costs, readings.ticks, readings.variances)
+        chosen = Solved(problem, WANDERS[0][0], heard)
+        if len(readings) >= np.linalg.matrix_rank(terms) + 6:
+            best = min((Solved(problem, *each) for each in WANDERS[1:]), key=lambda s: s.score)
+            chosen = best if best.score < chosen.score - WANDER_COST else chosen
+        return _surface(chosen, readings, centre, radius, cubic)
 
     added = likeliest(terms)
     level = added.wander.mean()
@@ -142,43 +141,11 @@ def _terms(places: Array, centre: Array, radius: Array, cubic: bool) -> Array:
     return np.column_stack([quadratic_terms(d), cubic_terms(d)]) if cubic else quadratic_terms(d)
 
 
-def _solve(
-    readings: Readings,
-    terms: Array,
-    wander: tuple[float, float],
-    centre: Array,
-    radius: Array,
-    cubic: bool,
+def _surface(
+    solved: Solved, readings: Readings, centre: Array, radius: Array, cubic: bool
 ) -> Surface:
-    """Generalised least squares on second differences, whose covariance is banded (Reinsch)."""
-    unit = float(np.median(readings.variances))
-    v, gaps = readings.variances / unit, np.diff(readings.ticks)
-    gaps = gaps / np.median(gaps)
-    a, c = 1 / gaps[:-1], 1 / gaps[1:]
-    b, (smooth, rough) = -a - c, wander
-
-    def bends(values: Array) -> Array:
-        return np.asarray((a * values[:-2].T + b * values[1:-1].T + c * values[2:].T).T)
-
-    band = np.zeros((3, len(a)))
-    band[0] = a**2 * v[:-2] + b**2 * v[1:-1] + c**2 * v[2:] + smooth * (gaps[:-1] + gaps[1:]) / 3
-    band[1, :-1] = b[:-1] * a[1:] * v[1:-2] + c[:-1] * b[1:] * v[2:-1] + smooth * gaps[1:-1] / 6
-    band[2, :-2] = c[:-2] * a[2:] * v[2:-2]
-    band[0] += rough * (a + c)
-    band[1, :-1] -= rough * c[:-1]
-    root = cholesky_banded(band, lower=True)
-    X, y = bends(terms), bends(readings.costs)
-    weighted = cho_solve_banded((root, True), X)
-    values, vectors = np.linalg.eigh(X.T @ weighted)
-    least = RIDGE * max(values[-1], RIDGE)
-    shown = values > least
-    weights = vectors[:, shown] @ (vectors[:, shown].T @ (weighted.T @ y) / values[shown])
-
-    pull = cho_solve_banded((root, True), y - X @ weights)
-    squares, spare = max(float((y - X @ weights) @ pull), 0.0) / unit, len(y) - int(shown.sum())
-    excess = max(1.0, squares / spare) if spare else 1.0
-    residuals = v * (np.pad(a * pull, (0, 2)) + np.pad(b * pull, 1) + np.pad(c * pull, (2, 0)))
-    factor = vectors * np.sqrt(excess * unit / np.maximum(values, least))
+    problem, weights, excess = solved.problem, solved.weights, solved.excess
+    residuals, factor, unit = solved.residuals(), solved.factor(), problem.unit
     hessian, errors = hessian_from(weights, factor, radius)
     fit = Fit(
         centre=centre,
@@ -186,13 +153,13 @@ def _solve(
         gradient=weights[: len(radius)] / radius,
         hessian=hessian,
         errors=errors,
-        freedom=spare + (KNOWN_NOISE_FREEDOM if excess < 2 else 2),
+        freedom=solved.spare + (KNOWN_NOISE_FREEDOM if excess < 2 else 2),
         residuals=residuals,
         noise=max(readings.noise.sigma, readings.noise.floor),
-        determined=bool(shown.all()),
+        determined=solved.determined,
     )
-    score = 2 * np.log(root[0]).sum() + np.log(values[shown]).sum()
-    source, back = readings.costs - terms @ weights - residuals, 0 if rough else -2
+    source = readings.costs - problem.terms @ weights - residuals
+    back = 0 if solved.rough else -2
     return Surface(
         fit=fit,
         readings=readings,
@@ -203,6 +170,6 @@ def _solve(
         excess=excess,
         wander=source,
         trend=float((source[-1] - source[back]) / (readings.ticks[-1] - readings.ticks[back])),
-        step_noise=math.sqrt(excess * unit * (2 + smooth + rough)),
-        score=float(score + spare * math.log(excess) + squares / excess),
+        step_noise=math.sqrt(excess * unit * (2 + solved.smooth + solved.rough)),
+        score=solved.score,
     )
