@@ -51,9 +51,19 @@ def run_shell(code):
         for words in commands:
             result = command(*words[1:])
             assert result.exit_code == 0, f"{shlex.join(words)}\n{result.stderr}"
+            if words[1] == "run":  # in real time, a busy machine may keep it from parking
+                ends = "parked" if "sim" in words else "parked|still moving"
+                assert re.search(rf"^state +({ends})", result.stdout, re.M), result.stdout
     else:
         done = subprocess.run(["bash", "-ec", code], capture_output=True, timeout=600)
         assert done.returncode == 0, f"{code}\n{done.stderr.decode()}"
+
+
+def run_python(code, name):
+    exec(compile(code, name, "exec"), names := {"__name__": "__main__"})
+    for result in names.values():
+        if isinstance(result, etes.Outcome):
+            assert result.status == "parked", result.warnings
 
 
 @pytest.fixture
@@ -81,7 +91,7 @@ def test_a_pages_commands_and_snippets_run(page, users_folder):
             run_shell(code)
         else:
             assert language == "python", "a toml block needs a title"
-            exec(compile(code, page.name, "exec"), {"__name__": "__main__"})
+            run_python(code, page.name)
 
 
 @pages_with("console")
