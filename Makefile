@@ -7,8 +7,10 @@ BIN := $(abspath $(VENV))/bin
 demo: $(VENV)/.run
 	$(BIN)/etes demo
 
+# The tests start many processes, and without cached bytecode each would compile etes again.
 test: $(VENV)/.dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 4 --dist loadgroup --no-loadscope-reorder
+	OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= \
+	    $(BIN)/pytest -n 4 --dist loadgroup --no-loadscope-reorder
 
 lint: $(VENV)/.dev
 	BIN=$(BIN) bash .ci/lint

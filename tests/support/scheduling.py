@@ -7,6 +7,7 @@ take those, and the other two fill the gaps with the rest, at the lowest priorit
 import hashlib
 import os
 import re
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 
@@ -18,7 +19,9 @@ ON_THE_CLOCK = re.compile(
 )
 # The simulated chips take a core each, so they share one of the two queues, with the manual.
 FIRST_QUEUE = ("firmware_gen", "docs", "identify")
-LONGEST_FIRST = ("runtime", "identify", "studies", "firmware_gen", "hil", "design")
+LONGEST_FIRST = ("firmware_gen", "runtime", "identify", "studies", "design", "hil")
+# Each of these folders goes to one worker, which then builds each C program once.
+SHARE_THEIR_BUILDS = ("firmware_gen", "chips")
 
 
 @cache
@@ -27,7 +30,9 @@ def queue_of(path: Path, root: Path) -> tuple[int, str]:
     folder = path.relative_to(root / "tests").parts[0]
     if folder == "docs" or ON_THE_CLOCK.search(path.read_text(encoding="utf-8")):
         return (-2, "clock-1") if folder in FIRST_QUEUE else (-1, "clock-2")
-    return (*LONGEST_FIRST, folder).index(folder), f"{path.parent.name}-{path.stem}"
+    name = path.parent.name
+    group = name if name in SHARE_THEIR_BUILDS else f"{name}-{path.stem}"
+    return (*LONGEST_FIRST, folder).index(folder), group
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -55,16 +60,30 @@ def each_kernel_compiled_once(request, tmp_path_factory):
 
     from numba.core.dispatcher import Dispatcher
 
-    shared, compile_now = tmp_path_factory.getbasetemp().parent, Dispatcher.compile
+    from etes.runtime import compiling
 
-    def compile_in_turn(function, signature):
-        if function.stats.cache_path is None:
-            return compile_now(function, signature)
-        name = hashlib.sha256(f"{function.__qualname__}{signature}".encode()).hexdigest()
+    shared = tmp_path_factory.getbasetemp().parent
+    compile_now, machine_code = Dispatcher.compile, compiling._machine_code
+
+    @contextmanager
+    def turn_at(*what):
+        name = hashlib.sha256(str(what).encode()).hexdigest()
         with (shared / f"{name}.lock").open("w") as lock:
             fcntl.flock(lock, fcntl.LOCK_EX)
+            yield
+
+    def compile_in_turn(function, signature):
+        if function.stats.cache_path is None or signature in function.overloads:
             return compile_now(function, signature)
+        with turn_at(function.__qualname__, signature):
+            return compile_now(function, signature)
+
+    @cache
+    def machine_code_in_turn(field, dtype):
+        with turn_at(dtype):
+            return machine_code(field, dtype)
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Dispatcher, "compile", compile_in_turn)
+        patch.setattr(compiling, "_machine_code", machine_code_in_turn)
         yield
