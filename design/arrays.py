@@ -31,5 +31,6 @@ def to_lists(values: Any) -> Any:
     return float(values) if math.isfinite(values) else str(float(values))
 
 
+Mask = NDArray[np.bool_]
 End = Annotated[float, PlainSerializer(to_lists)]  # of a range, which may be infinite
 Array = Annotated[NDArray[np.float64], PlainValidator(frozen), PlainSerializer(to_lists)]

@@ -7,6 +7,7 @@ of the arguments in their place.
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 _SAME_NAME = (
@@ -104,3 +105,12 @@ class Interrupted(EtesError):
     """The user stopped a job that has no natural end at that point."""
 
     exit_code = 130  # as a shell reports Ctrl-C
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Within this, what the system refuses is bad input, under this file's name."""
+    try:
+        yield
+    except OSError as error:
+        raise BadInput(f"{path}: cannot be written: {error.strerror}") from error

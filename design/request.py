@@ -4,9 +4,8 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
-from etes.design.arrays import Array, End
+from etes.design.arrays import Array, End, Mask
 
 Goal = Literal["minimize", "maximize"]
 Method = Literal["deployed", "ideal"]
@@ -34,12 +33,12 @@ class Inputs:
         return len(self.start)
 
     @property
-    def held(self) -> NDArray[np.bool_]:
+    def held(self) -> Mask:
         """Which inputs stay where they are. Their amplitude is zero."""
         return np.equal(self.lower, self.upper)
 
     @property
-    def free(self) -> NDArray[np.bool_]:
+    def free(self) -> Mask:
         return ~self.held
 
     @property

@@ -6,7 +6,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from etes.design.errors import BadInput
+from etes.design.errors import BadInput, writing
 
 FilePath = str | os.PathLike[str]
 
@@ -22,7 +22,7 @@ def check_output(path: FilePath, *, overwrite: bool, replaces: str | None = None
     A run log cannot be made again, so it gives way only to another log, which `replaces` ".mcap".
     """
     path = Path(path)
-    with _writing(path):
+    with writing(path):
         if path.is_file():
             if _is_run_log(path):
                 if replaces != ".mcap":
@@ -47,7 +47,7 @@ def whole_file(path: Path) -> Iterator[BinaryIO]:
     """The old file stays until the new one is complete, and a failure leaves nothing behind."""
     partial = _partial(path.parent)
     try:
-        with _writing(path):
+        with writing(path):
             path.parent.mkdir(parents=True, exist_ok=True)
             with partial.open("wb") as file:
                 yield file
@@ -60,14 +60,6 @@ def whole_file(path: Path) -> Iterator[BinaryIO]:
 def write_text(path: FilePath, text: str) -> None:
     with whole_file(Path(path)) as file:
         file.write(text.encode())
-
-
-@contextmanager
-def _writing(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise BadInput(f"{path}: cannot be written: {error.strerror}") from error
 
 
 def _partial(folder: Path) -> Path:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from etes.design.errors import BadInput, EtesError, LinkFault
+from etes.design.errors import BadInput, EtesError, LinkFault, writing
 
 _SHOWN_LINES = 30
 _BUILD_SECONDS = 900
@@ -71,17 +71,19 @@ def _run(
         raise error(f"{failure}. {tool} failed: {cause}") from cause
     if done.returncode:
         lines = done.stdout.decode(errors="replace").strip().splitlines()
+        if not lines:
+            code = done.returncode
+            end = f"was ended by signal {-code}" if code < 0 else f"exited with {code}"
+            raise error(f"{failure}. {tool} {end}, and printed nothing")
         raise error(f"{failure}. {tool} says:\n" + "\n".join(lines[-_SHOWN_LINES:]))
 
 
 def keep(data: bytes, folder: Path, name: str) -> Path:
     """Put a product of the build in the project's build folder."""
     path = folder / "build" / name
-    try:
+    with writing(path):
         path.parent.mkdir(exist_ok=True)
         path.write_bytes(data)
-    except OSError as error:
-        raise BadInput(f"{path}: cannot be written: {error.strerror}") from error
     return path
 
 

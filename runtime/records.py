@@ -104,6 +104,11 @@ class Hold:
     course: Course | None = None
     dither: float = 1.0  # the share of the amplitude from `tick` on, which `until` does not end
 
+    @classmethod
+    def still(cls, theta_hat: Array) -> "Hold":
+        """What is in force before the first command."""
+        return cls(0, theta_hat, np.zeros(len(theta_hat)), 0)
+
     def theta_hat_at(self, tick: ArrayLike, inputs: Inputs, tick_hz: float) -> Array:
         """For an array of ticks, a row for each."""
         age = np.minimum(tick, self.until) - self.tick

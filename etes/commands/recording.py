@@ -12,6 +12,12 @@ from etes.runtime.outcome import Outcome
 from etes.runtime.records import FOREVER
 
 
+def check_duration(duration: float) -> None:
+    """For a job whose tick rate is not yet known, or that rounds the time for itself."""
+    if not 0 < duration < math.inf:
+        raise BadInput(f"--duration: should be a finite time above zero, not {duration:g}")
+
+
 def ticks_in(duration: float, tick_hz: float) -> int:
     ticks = duration * tick_hz
     if not (math.isfinite(ticks) and 1 <= round(ticks) < FOREVER):

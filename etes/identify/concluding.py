@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from etes.design.arrays import Array
+from etes.design.arrays import Array, Mask
 from etes.design.held import free_request
 from etes.identify.experiment.journal import Journal
-from etes.identify.experiment.space import Mask
 from etes.identify.fit.bounds import enclose, enclose_scaled, rounded
 from etes.identify.fit.coverage import cover
 from etes.identify.fit.dither_choice import Dynamics

@@ -7,9 +7,8 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from etes.design.arrays import Array
+from etes.design.arrays import Array, Mask
 from etes.design.errors import BadInput
 from etes.design.result import Design
 from etes.files import FilePath
@@ -32,9 +31,9 @@ class Rows:
     theta_hat: Array
     theta: Array  # θ̂ with the dither: what the plant got
     u: Array  # the rate that the device applies to θ̂
-    event: NDArray[np.bool_]
+    event: Mask
     dither: Array  # the share of its amplitude
-    quiet: NDArray[np.bool_]  # the device was asked for no sample, so a missing y is no loss
+    quiet: Mask  # the device was asked for no sample, so a missing y is no loss
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,9 +5,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
-from etes.design.arrays import Array, frozen
+from etes.design.arrays import Array, Mask, frozen
 from etes.design.errors import BadInput
 from etes.design.request import Inputs
 from etes.rig.schema import RigFile
@@ -44,7 +43,7 @@ def build_inputs(tables: RigFile) -> Inputs:
     return replace(inputs, start=start_inside("inputs.start", table.start, inputs))
 
 
-def positive(key: str, values: Sequence[float], free: NDArray[np.bool_]) -> Array:
+def positive(key: str, values: Sequence[float], free: Mask) -> Array:
     """A value for each input, which may be zero only where the input is held."""
     array = vector(key, values, len(free))
     if not array[free].all():

@@ -107,7 +107,7 @@ def run_variant(variant: Variant) -> list[Trace]:
 
 def _trace(variant: Variant, design: Design, plant: PlantSpec) -> Trace:
     start, tick_hz = design.request.inputs.start, design.request.loop.tick_hz
-    holds, blocks = [Hold(0, start, np.zeros(len(start)), 0)], []
+    holds, blocks = [Hold.still(start)], []
 
     def keep(record: LoopRecord) -> None:
         if isinstance(record, Hold):

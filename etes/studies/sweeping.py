@@ -1,7 +1,6 @@
 """`etes sweep`: rig keys over a grid, and Monte Carlo over the polytope and the noise."""
 
 import itertools
-import math
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import closing, suppress
 from dataclasses import dataclass
@@ -10,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from etes.commands.design import design_for
+from etes.commands.recording import check_duration
 from etes.design.errors import BadInput, EtesError
 from etes.rig import RigSource, load_rig
 from etes.studies.cases import Plan, Row
@@ -106,8 +106,7 @@ def _listed(key: str, values: Iterable[Any]) -> list[Any]:
 def _check(plan: Plan, duration: float) -> None:
     """Refuse at once what would fail every case."""
     plan.rig.require_plant()
-    if not 0 < duration < math.inf:
-        raise BadInput(f"--duration: should be a finite time above zero, not {duration:g}")
+    check_duration(duration)
     if plan.rig.request.vertices is None and not any("curvature" in key for key in plan.grid):
         design_for(plan.rig)  # which says that the table is missing
 

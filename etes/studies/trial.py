@@ -86,7 +86,7 @@ class Watcher:
     def __init__(self, request: Request, looks: Array) -> None:
         self._request = request
         self._looks: list[float] = looks.tolist()[::-1]
-        self._hold = Hold(0, request.inputs.start, np.zeros(len(request.inputs)), 0)
+        self._hold = Hold.still(request.inputs.start)
         self._seen: list[Array] = []
         self.rests: list[Event] = []
 

@@ -58,7 +58,7 @@ class Session(ABC):
         self._silence = SILENT_HEARTBEATS * period
         self.phase = Phase.CONNECTING
         self.tick = 0  # how many are done
-        self.hold = Hold(0, request.inputs.start, np.zeros(len(request.inputs)), 0)
+        self.hold = Hold.still(request.inputs.start)
         self.event_ticks: list[int] = []
         self.fault: EtesError | None = None
         self.armings = 0

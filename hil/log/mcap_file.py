@@ -15,7 +15,7 @@ from mcap.data_stream import RecordBuilder
 from mcap.opcode import Opcode
 from mcap.writer import MCAP0_MAGIC
 
-from etes.design.errors import BadInput
+from etes.design.errors import writing
 from etes.files import check_output
 from etes.hil.log.viewer_schemas import Schema
 
@@ -58,12 +58,10 @@ class LogFile:
             check_output(path, overwrite=overwrite, replaces=".mcap")
         self.path = path
         self._existed = path.exists()
-        try:
+        with writing(path):
             path.parent.mkdir(parents=True, exist_ok=True)
             # An old log stays whole until there is something to put in its place.
             self._file = path.open("r+b" if self._existed else "x+b", buffering=0)
-        except OSError as error:
-            raise BadInput(f"{path}: cannot be written: {error.strerror}") from error
         self._compressor = zstandard.ZstdCompressor(level=1)
         self._end = self._chunks = self._earliest = self._latest = 0
         self._counts: Counter[int] = Counter()

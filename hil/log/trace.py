@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from etes.design.arrays import Array
+from etes.design.arrays import Array, Mask
 from etes.design.result import Design
 from etes.hil.log.topics import Entry, Summary
 from etes.hil.protocol.meter import Traffic
@@ -62,7 +62,7 @@ class Stretch:
         ticks = np.array([event.tick for event in self.events], dtype=np.int64)
         return ticks[self._inside(ticks)]
 
-    def quiet(self, ticks: Ticks) -> NDArray[np.bool_]:
+    def quiet(self, ticks: Ticks) -> Mask:
         """Whether the device was asked to send no sample, which is no loss."""
         begun = np.searchsorted(sorted(quiet.tick for quiet in self.quiets), ticks, side="right")
         ended = np.searchsorted(sorted(quiet.until for quiet in self.quiets), ticks, side="right")
@@ -131,7 +131,7 @@ class Stretch:
             np.array([hold.u for hold in self.holds]),
         )
 
-    def _inside(self, ticks: Ticks) -> NDArray[np.bool_]:
+    def _inside(self, ticks: Ticks) -> Mask:
         return (ticks >= self.first) & (ticks < self.end)
 
 

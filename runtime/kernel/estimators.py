@@ -14,7 +14,7 @@ def raw(s: Record, y: float, usable: bool) -> bool:
     """The paper's Ĝ = M(t)·y."""
     if usable:
         for i in range(len(s.u)):
-            s.G_hat[i] = demodulation(s, i) * y / s.dither
+            s.G_hat[i] = demodulation(s, i, s.angle[i]) * y / s.dither
     return bool(s.missed_in_a_row <= s.patience)
 
 
@@ -42,7 +42,7 @@ def period(s: Record, y: float, usable: bool) -> bool:
         s.reference = y
     slide, fresh = (y - previous) * s.weight, (y - s.reference) * s.weight
     for i in range(len(s.u)):
-        M = demodulation(s, i)
+        M = demodulation(s, i, s.angle[i])
         s.G_hat[i] += M * slide
         s.fresh_sum[i] += M * fresh
     if s.phase == s.window - 1:
@@ -94,8 +94,7 @@ def mend(s: Record) -> bool:
     for i in range(len(s.u)):
         total = 0.0
         for slot in range(window):
-            angle = s.cycles[i] * slot % window
-            M = s.demod_sin[i] * s.sine[angle] + s.demod_cos[i] * s.cosine[angle]
+            M = demodulation(s, i, s.cycles[i] * slot % window)
             total += M * (s.ring[slot] - mean)
         s.G_hat[i] = total * s.weight
     return True

@@ -88,8 +88,7 @@ def advance(s: Record) -> None:
 
 
 @inlined
-def demodulation(s: Record, i: int) -> float:
-    """M_i(t), with the plant's gain and phase taken out."""
-    angle = s.angle[i]
+def demodulation(s: Record, i: int, angle: int) -> float:
+    """M_i at this angle of its dither, with the plant's gain and phase taken out."""
     weight: float = s.demod_sin[i] * s.sine[angle] + s.demod_cos[i] * s.cosine[angle]
     return weight

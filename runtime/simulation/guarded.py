@@ -42,7 +42,7 @@ class _Censor:
         self._request, self._sink = design.request, sink
         start = design.request.inputs.start
         self._guard = Guard(design, start)
-        self._holds = [Hold(0, start, np.zeros(len(start)), 0)]
+        self._holds = [Hold.still(start)]
         self._events: list[int] = []
         self._status, self._unusable = "waiting", 0
         self.last = math.inf  # the tick of the retreat

@@ -2,13 +2,12 @@
 
 import numpy as np
 
-from etes.design.arrays import Array
+from etes.design.arrays import Array, Mask
 from etes.design.constants import limit_band
 from etes.design.result import Design
 from etes.runtime.watch.expected import Expected, figure
 from etes.runtime.watch.landmark import Short
 from etes.runtime.watch.lateness import Delay
-from etes.runtime.watch.readings import Mask
 from etes.runtime.watch.strength import FAINT, Response
 from etes.runtime.watch.unrest import Unrest
 

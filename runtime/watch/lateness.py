@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from etes.design.arrays import Array
+from etes.design.arrays import Array, Mask
 from etes.runtime.watch.averages import FEWEST, Phasors, trailing
 from etes.runtime.watch.expected import Expected
-from etes.runtime.watch.readings import Mask, Readings, tail
+from etes.runtime.watch.readings import Readings, tail
 
 COHERENT = 0.6  # the least length of a mean of unit phasors
 MINOR = 0.2  # of the largest input's effect on y; a smaller one may be that input's overspill

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from etes.design.arrays import Array
+from etes.design.arrays import Array, Mask
 from etes.runtime.kernel.state import MOVING, PARKED
 from etes.runtime.watch.averages import Phasors
 from etes.runtime.watch.expected import Expected
@@ -14,8 +14,6 @@ from etes.runtime.watch.tape import Blocks
 
 MOST_MISSING = 0.3  # of a block's samples
 CALM = 0.5  # θ̂'s speed, as a share of the dither's, up to which y's phasors mean something
-
-Mask = NDArray[np.bool_]
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,8 +3,7 @@
 import numpy as np
 from numpy.fft import rfft  # now, and not on first use in a running loop
 
-from etes.design.arrays import Array
-from etes.runtime.watch.readings import Mask
+from etes.design.arrays import Array, Mask
 
 MOST_TICKS = 4096
 FEWEST_REFRESHES = 8

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from etes.design.arrays import Array
+from etes.design.arrays import Array, Mask
 from etes.design.result import Design
 from etes.runtime.records import Notice, Quiet
 from etes.runtime.watch import doubts
@@ -12,7 +12,7 @@ from etes.runtime.watch.averages import FEWEST
 from etes.runtime.watch.expected import expected_of
 from etes.runtime.watch.landmark import Landmark
 from etes.runtime.watch.lateness import Lateness, delay, is_late_by_half_turns, lateness
-from etes.runtime.watch.readings import Demodulator, Mask, Readings, at_rest, tail
+from etes.runtime.watch.readings import Demodulator, Readings, at_rest, tail
 from etes.runtime.watch.repeats import MOST_TICKS, refresh_ticks
 from etes.runtime.watch.strength import ASLEEP, BELOW, Response, Strength
 from etes.runtime.watch.tape import Blocks

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from etes.design.arrays import Array
+from etes.design.arrays import Array, Mask
 from etes.runtime.watch.averages import FEWEST, Means, trailing
 from etes.runtime.watch.expected import Expected
 from etes.runtime.watch.hops import Hops
 from etes.runtime.watch.last_move import FEWEST_PARKED, Move, last_move
-from etes.runtime.watch.readings import Mask, Readings, tail
+from etes.runtime.watch.readings import Readings, tail
 
 FAINT = 0.5  # of the polytope's least: a loop that parks at half its tolerance is then outside it
 BELOW = 0.95  # of the polytope's least, under which the loop underrates its distance

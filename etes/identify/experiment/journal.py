@@ -6,10 +6,10 @@ from typing import Literal
 
 import numpy as np
 
-from etes.design.arrays import Array
+from etes.design.arrays import Array, Mask
 from etes.design.constants import valid_range
 from etes.design.result import Design
-from etes.identify.experiment.space import Mask, Space
+from etes.identify.experiment.space import Space
 from etes.runtime.records import Hold, Samples
 
 Stage = Literal["listen", "time", "climb", "walk", "top", "confirm", "region", "home"]

@@ -10,13 +10,13 @@ from contextlib import suppress
 
 import numpy as np
 
-from etes.design.arrays import Array
+from etes.commands.recording import check_duration
+from etes.design.arrays import Array, Mask
 from etes.design.errors import BadInput, EtesError
 from etes.design.result import Design
 from etes.identify.experiment import timing_stage
 from etes.identify.experiment.journal import Journal, Plan, Stage
 from etes.identify.experiment.mover import Mover, OutOfTime, Progress, Script
-from etes.identify.experiment.space import Mask
 from etes.identify.experiment.walking import walk
 from etes.identify.fit.bounds import NARROW, width
 from etes.identify.fit.newton import Axes, axes_of, best_place, on_limits, radii_along
@@ -66,8 +66,8 @@ class Experiment:
         self._stretched = 0  # the rest that y needed at the end of the climb
         self._spare = max(SPARE_SECONDS, SPARE_TICKS / mover.tick_hz)
         self._n = n = len(self._space)
-        if duration is not None and not 0 < duration < math.inf:
-            raise BadInput(f"--duration: should be a finite time above zero, not {duration:g}")
+        if duration is not None:
+            check_duration(duration)
         mover.long_rest = timing_stage.first_rest(mover, settling_time, duration)
         least = 8 * mover.long_rest / mover.tick_hz + mover.seconds(2 * (n * n + n + 2))
         if duration is not None and duration < least:

@@ -3,15 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from etes.design.arrays import Array
 from etes.design.held import free_request
 from etes.design.request import Inputs, Request
 from etes.identify.fit.route import Route
 from etes.identify.fit.verdict import in_words
-
-Mask = NDArray[np.bool_]
 
 
 @dataclass(frozen=True, eq=False)

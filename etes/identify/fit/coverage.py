@@ -6,8 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from etes.design.arrays import Array
-from etes.identify.experiment.space import Mask
+from etes.design.arrays import Array, Mask
 from etes.identify.fit.bounds import WIDEST, width
 from etes.identify.fit.least_squares import Fit
 from etes.identify.fit.measurement import Measurement, allowed_jitter, distances, usual_period

@@ -6,13 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from etes.design.arrays import Array
+from etes.design.arrays import Array, Mask
 from etes.design.constants import lag_response
 from etes.design.dither import choose, clash
 from etes.design.limits import MAX_WINDOW
 from etes.design.request import Loop
 from etes.design.result import Dither
-from etes.identify.experiment.space import Mask
 from etes.identify.fit.frequency_response import Complex, Estimate, Response
 
 SLOWER = 1.25  # from one dither that is tried to the next

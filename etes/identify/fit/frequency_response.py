@@ -12,8 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import chdtri
 
-from etes.design.arrays import Array
-from etes.identify.experiment.space import Mask
+from etes.design.arrays import Array, Mask
 from etes.identify.fit.noise_level import bridged
 from etes.identify.fit.step_response import Step
 

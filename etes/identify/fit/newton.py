@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import lsq_linear
 
-from etes.design.arrays import Array
-from etes.identify.experiment.space import Mask, Space
+from etes.design.arrays import Array, Mask
+from etes.identify.experiment.space import Space
 from etes.identify.fit.surface import Surface
 
 SURE = 3.0  # standard errors

@@ -4,10 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from etes.design.arrays import Array
+from etes.design.arrays import Array, Mask
 from etes.design.errors import Infeasible
 from etes.identify.experiment.journal import NEARBY, Journal, Plan, Visit
-from etes.identify.experiment.space import Mask
 from etes.identify.fit.newton import axes_of, best_place, lowest, on_limits
 from etes.identify.fit.noise_level import Noise
 from etes.identify.fit.surface import Surface, fit_lopsided, fit_surface, readings_of

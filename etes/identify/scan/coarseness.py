@@ -1,12 +1,9 @@
 """Whether a scan's steps are too coarse for its peak. For a minimum, y is turned over."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-from etes.design.arrays import Array
+from etes.design.arrays import Array, Mask
 from etes.identify.fit.least_squares import SPARE_SAMPLES, Fit, fewest_samples
-
-Mask = NDArray[np.bool_]
 
 COARSEST = 0.75  # steps, in standard deviations of a Gaussian as high and as curved as the peak
 FEW = 5  # values of an input within the upper half of a peak

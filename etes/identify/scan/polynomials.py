@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy.linalg import solve_triangular
 from scipy.special import fdtrc
 
-from etes.design.arrays import Array
+from etes.design.arrays import Array, Mask
 from etes.identify.fit.least_squares import SPARE_SAMPLES, Fit, symmetric_basis
 
 ORDERS = (2, 4, 6, 8)  # an odd order adds nothing to the curvature at the middle of the rows
@@ -103,7 +103,7 @@ class Polynomials:
             kept[stray] = False
 
     def _solved(
-        self, X: Array, y: Array, kept: NDArray[np.bool_], centre: Array, radius: Array
+        self, X: Array, y: Array, kept: Mask, centre: Array, radius: Array
     ) -> tuple[list[Polynomial], NDArray[np.intp] | None]:
         """One QR serves all orders, as each has the terms of the last. Also the wildest rows."""
         Q, R = np.linalg.qr(X[kept])

@@ -4,11 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from etes.design.arrays import Array
+from etes.design.arrays import Array, Mask
 from etes.design.errors import BadInput, Infeasible
 from etes.design.request import Request
 from etes.identify.fit.verdict import in_words, sign_of_goal
-from etes.identify.scan.coarseness import Mask
 from etes.identify.scan.columns import Columns
 from etes.identify.scan.terrain import Peak
 

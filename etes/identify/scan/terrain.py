@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import Delaunay, KDTree
 
-from etes.design.arrays import Array
+from etes.design.arrays import Array, Mask
 
 Places = NDArray[np.intp]
 
@@ -24,7 +24,7 @@ class Peak:
     height: float
     inside: bool  # whether y falls from it to every edge of the scan
     cap: Array  # the places about it that are above half its height
-    slopes: NDArray[np.bool_]  # for each of the terrain's places, whether uphill leads here
+    slopes: Mask  # for each of the terrain's places, whether uphill leads here
 
 
 def steps_of(theta: Array) -> Array:
@@ -113,7 +113,7 @@ class Terrain:
             return np.r_[here, corners.ravel()[short]], np.r_[there, across[short]]
         return here, there
 
-    def _on_edge(self) -> NDArray[np.bool_]:
+    def _on_edge(self) -> Mask:
         low, high = self.places.min(axis=0), self.places.max(axis=0)
         count, n = self.places.shape
         near = np.maximum(self._steps, (high - low) / count ** (1 / n) * (n > 1)) / 2

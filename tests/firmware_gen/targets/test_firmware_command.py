@@ -6,6 +6,7 @@ from types import SimpleNamespace
 import pytest
 
 from etes.design.errors import BadInput, LinkFault
+from etes.firmware_gen import toolchain
 from etes.firmware_gen.project import generate
 from etes.firmware_gen.targets import arduino, avr_tools, stm32f4
 from etes.firmware_gen.toolchain import Build
@@ -155,6 +156,14 @@ def test_a_compile_error_is_shown(tmp_path, rig_file):
     (tmp_path / "src/mine.c").write_text("#error my mistake\n")
     result = etes(*arguments, "--build")
     assert result.exit_code == 2 and "my mistake" in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("end", "told"), [("exit 7", "exited with 7"), ("kill -9 $$", "was ended by signal 9")]
+)
+def test_a_compiler_that_fails_in_silence_is_not_quoted(tmp_path, end, told):
+    with pytest.raises(BadInput, match=f"sh {told}, and printed nothing"):
+        toolchain.compile_with(["sh", "-c", end], tmp_path)
 
 
 @pytest.mark.parametrize(
