@@ -31,8 +31,9 @@ def minimise(objective: Any, constraints: list[Any]) -> None:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # an inaccurate point is judged by its eigenvalues
-            # One thread keeps the order of the sums, and so the bits of the result.
-            problem.solve(solver=cp.CLARABEL, max_threads=1)
+            # One thread keeps the order of the sums, and so the bits of the result. No problem
+            # has parameters, so cvxpy need not search its expressions for them.
+            problem.solve(solver=cp.CLARABEL, max_threads=1, ignore_dpp=True)
     except cp.SolverError as error:
         raise Unsolved from error
     if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):

@@ -59,6 +59,7 @@ def each_kernel_compiled_once(request, tmp_path_factory):
     import fcntl
 
     from numba.core.dispatcher import Dispatcher
+    from numba.core.types import Record
 
     from etes.runtime import compiling
 
@@ -85,5 +86,7 @@ def each_kernel_compiled_once(request, tmp_path_factory):
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Dispatcher, "compile", compile_in_turn)
+        # numba spells out every field of a record for each pass over each function.
+        patch.setattr(Record, "__repr__", cache(Record.__repr__))
         patch.setattr(compiling, "_machine_code", machine_code_in_turn)
         yield

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d
@@ -32,13 +33,25 @@ class Noise:
         level = self.sigma**2 * self.memory + self.walk / (2 * np.sin(omega / 2)) ** 2
         if np.ptp(self.still) == 0 or len(self.still) < 64:
             return np.asarray(np.sqrt(level))
-        turns, power = welch(self.still, nperseg=len(self.still) // 6, detrend=detrend)
+        turns, power = self._spectrum
         # Detrending empties the two lowest bins. A bin counts only where it is clearly above the
         # rest, as mains hum is.
         seen = np.interp(omega / (2 * np.pi), turns[2:], power[2:] / 2)
         around = np.interp(omega / (2 * np.pi), turns[2:], maximum_filter1d(power[2:] / 2, 5))
         level = np.where(omega > 2 * np.pi * turns[2], np.minimum(level, around), level)
         return np.asarray(np.sqrt(np.where(seen > 3 * level, seen, level)))
+
+    @cached_property
+    def _spectrum(self) -> tuple[Array, Array]:
+        turns, power = welch(self.still, nperseg=len(self.still) // 6, detrend=detrend)
+        return turns, power
+
+    @cached_property
+    def running_sums(self) -> Array:
+        """Of the samples less their drift, from 0 before the first."""
+        ticks = np.arange(len(self.still))
+        level = self.still - np.polyval(np.polyfit(ticks, self.still, 1), ticks)
+        return np.cumsum(np.pad(level, (1, 0)))
 
 
 def listen(samples: Array, resolution: float = 0.0) -> Noise:
@@ -102,17 +115,19 @@ def resolution_of(samples: Array) -> float:
 
 def bridged(samples: Array) -> Array:
     """With lost samples, and lone strays, replaced by what lies between their neighbours."""
-    ticks, known = np.arange(len(samples)), np.isfinite(samples)
+    filled, known = samples.astype(np.float64), np.isfinite(samples)
     if not known.any():
         return np.zeros(len(samples))
-    filled = np.interp(ticks, ticks[known], samples[known])
+    if not known.all():
+        ticks = np.arange(len(samples))
+        filled = np.interp(ticks, ticks[known], samples[known])
     if len(filled) > 8:
         ends = filled[:-2], filled[2:]
-        middle = np.clip(filled[1:-1], np.minimum(*ends), np.maximum(*ends))
+        middle = np.minimum(np.maximum(filled[1:-1], np.minimum(*ends)), np.maximum(*ends))
         usual = 1.4826 * np.sort(np.abs(filled[1:] - filled[:-1]))[len(filled) // 2 - 1]
         wild = np.abs(filled[1:-1] - middle) > WILD * usual
         # A ringing plant has peaks too, but they stand no higher than its other changes.
-        if usual and 0 < wild.sum() <= max(1, len(filled) // 50):
+        if usual and 0 < np.count_nonzero(wild) <= max(1, len(filled) // 50):
             filled[1:-1][wild] = middle[wild]
     return np.asarray(filled)
 

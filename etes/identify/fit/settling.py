@@ -130,9 +130,7 @@ def _variance(noise: Noise, one: int, other: int, span: int) -> float:
     variance, still = float(noise.of_mean(one) + noise.of_mean(other)), noise.still
     wander = noise.walk * max(span - 2 * (one + other) / 3, 0.0)
     if len(still) >= max(1.5 * span, 32):
-        ticks = np.arange(len(still))
-        level = still - np.polyval(np.polyfit(ticks, still, 1), ticks)
-        sums, starts = np.cumsum(np.pad(level, (1, 0))), np.arange(len(still) - span)
+        sums, starts = noise.running_sums, np.arange(len(still) - span)
         changes = (sums[starts + one] - sums[starts]) / one
         changes -= (sums[starts + span] - sums[starts + span - other]) / other
         if (seen := float(np.mean(changes**2))) > 3 * variance:
