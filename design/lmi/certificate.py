@@ -9,10 +9,11 @@ where ℓ = `lag_weight`(h, η). With no lag this is the paper's Lemma 1. docs/m
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import brentq, minimize_scalar
+from scipy.optimize import minimize_scalar
 
 from etes.design.arrays import Array
 from etes.design.lmi.active_set import over_vertices
@@ -56,36 +57,54 @@ class ClosedLoop:
         return rate * STRICT
 
     def lag_margin(self) -> float:
-        """The longest lag with which the loop is still certified stable."""
+        """The longest lag with which the loop is still certified stable.
+
+        With η = 0, ℓ is the lag. In terms of Ġ = A·(G + e), and with e eliminated, the inequality
+        is 2ℓ·I + C₀ + μ·C₁ + C₂/μ ≺ 0.
+        """
         if self.best(0.0)[0] <= 0:
             return 0.0
-        too_long = 2 / np.linalg.norm(self.A, 2, axis=(1, 2)).max()
-        root = brentq(lambda lag: self.best(lag)[0], 0.0, too_long, xtol=1e-7 * too_long)
-        return max(0.0, float(root - 2e-7 * too_long))
+        W, Q = np.linalg.inv(self.A), self.Q_G
+        room = np.linalg.inv(self.Q_e - Q)
+        half = W + room @ Q @ W
+        terms = half + half.mT, W.mT @ (Q + Q @ room @ Q) @ W, room
+
+        def lags(parts: Array, mu: float) -> Array:
+            total = parts[:, 0] + mu * parts[:, 1] + parts[:, 2] / mu
+            return np.asarray(np.linalg.eigvalsh(total)[:, -1] / -2)
+
+        parts = np.stack(np.broadcast_arrays(*terms), axis=1)
+        return max(0.0, self._over_mu(lags, parts, 0.0)[0] * STRICT)
 
     def best(self, weight: float) -> tuple[float, float]:
         """The largest η for the weight ℓ, and the μ that gives it."""
         parts = self._without_mu(weight)
-        pole = parts[:, 2].max()
+        # At the largest pole, the lower right block turns singular.
+        return self._over_mu(self._rates, parts, parts[:, 2].max() * (1 + 1e-7))
+
+    def _over_mu(
+        self, figures: Callable[[Array, float], Array], parts: Array, lowest: float
+    ) -> tuple[float, float]:
+        """The most that a figure, which is concave in μ, reaches at every vertex; and that μ."""
         unit = np.linalg.norm(self.A[0]) / np.linalg.norm(self.Q_e)
 
-        def search(active: Array) -> tuple[float, float]:
-            # η is concave in μ, above the pole where the lower right block turns singular.
-            def multiplier(x: float) -> float:
-                return float(pole * (1 + 1e-7) + unit * math.exp(x))
+        def multiplier(x: float) -> float:
+            return float(lowest + unit * math.exp(x))
 
+        def search(active: Array) -> tuple[float, float]:
             found = minimize_scalar(
-                lambda x: -self._rates(active, multiplier(x)).min(),
+                lambda x: -figures(active, multiplier(x)).min(),
                 bounds=(-15.0, 15.0),
                 method="bounded",
                 options={"xatol": 1e-7},
             )
             return -float(found.fun), multiplier(found.x)
 
-        _, mu = over_vertices(
-            parts, search, lambda found: found[0] - self._rates(parts, found[1]), step=4
-        )
-        return float(self._rates(parts, mu).min()), mu
+        def shortfall(found: tuple[float, float]) -> Array:
+            return found[0] - figures(parts, found[1])
+
+        _, mu = over_vertices(parts, search, shortfall, step=4)
+        return float(figures(parts, mu).min()), mu
 
     def _without_mu(self, weight: float) -> Array:
         """For each vertex: the upper left block less μQ_G, the upper right block, and the poles.
