@@ -15,6 +15,7 @@ from pathlib import Path
 import numpy as np
 import tomlkit
 from figure import Figure, paper_rig
+from watch_cost import no_watch
 
 import etes
 from etes.hil.emulator.device import Device
@@ -122,12 +123,20 @@ def _cyclictest_p99(ticks):
 def lateness(seconds=4, turns=5):
     rig = paper_rig(loop__mode="host")
     design, runs = etes.solve(rig), []
+
+    def run():
+        health = etes.run(rig, "emu", seconds, design=design).health
+        return health["tick_lateness"]["p99"] * 1e6, health["overruns"] / seconds / 10
+
     for _ in range(turns):
-        late = etes.run(rig, "emu", seconds, design=design).health["tick_lateness"]
-        runs.append((late["p99"] * 1e6, _sleep_loop_p99(seconds * 1000)))
-    ours, sleeping = np.median(runs, axis=0)
+        watched = run()
+        with no_watch():
+            runs.append((*watched, *run(), _sleep_loop_p99(seconds * 1000)))
+    ours, overrun, unwatched, overrun_unwatched, sleeping = np.median(runs, axis=0)
     what = "tick lateness in `host` mode at 1 kHz, p99"
     yield Figure(what, ours, "µs", sleeping, "a `time.sleep` loop", 0.5)
+    yield Figure(what, ours, "µs", unwatched, "unwatched")
+    yield Figure("ticks overrun in those runs", overrun, "%", overrun_unwatched, "unwatched")
     if shutil.which("cyclictest") and (floor := _cyclictest_p99(10_000)):
         yield Figure(what, ours, "µs", floor, "cyclictest")
 

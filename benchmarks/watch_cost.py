@@ -11,11 +11,12 @@ from etes.runtime.watch.loop_watch import Watch
 
 
 def _milliseconds(rig, design, duration):
+    """Of this thread: the idle threads of numpy's BLAS spin, and would count in the process's."""
     times = []
     for _ in range(3):
-        began = time.process_time()
+        began = time.thread_time()
         etes.simulate(rig, duration, design=design)
-        times.append(time.process_time() - began)
+        times.append(time.thread_time() - began)
     return 1e3 * min(times)
 
 
@@ -23,11 +24,15 @@ def _never(watch):
     watch.due = math.inf
 
 
+def no_watch():
+    return patch.multiple(Watch, look=_never, warnings=lambda watch: ())
+
+
 def figures():
     rig = paper_rig()
     design = etes.solve(rig)
     for duration in (60, 3600):
         watched = _milliseconds(rig, design, duration)
-        with patch.multiple(Watch, look=_never, warnings=lambda watch: ()):
+        with no_watch():
             unwatched = _milliseconds(rig, design, duration)
         yield Figure(f"simulating {duration} s, watched", watched, "ms", unwatched, "unwatched")
