@@ -284,8 +284,8 @@ def _misfit(found: Measurement, covered: Coverage) -> None:
     ):
         covered.notes.append(
             f"Settled readings at the top miss the fitted map by {surface.misfit:.2g} r.m.s. more "
-            "than the noise explains, so the bounds are widened. Backlash, a sensor with coarse "
-            "steps or a corner in the map would do that. So would a peak that is narrower than the "
-            "dither, as a notch in decibels is: for that, lower dither.amplitude, or use linear "
-            "units."
+            "than the noise explains, so the bounds are widened. An optimum that moves, backlash, "
+            "a sensor with coarse steps or a corner in the map would do that. So would a peak that "
+            "is narrower than the dither, as a notch in decibels is: for that, lower "
+            "dither.amplitude, or use linear units."
         )
