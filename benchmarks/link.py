@@ -125,8 +125,9 @@ def lateness(seconds=4, turns=5):
     design, runs = etes.solve(rig), []
 
     def run():
-        health = etes.run(rig, "emu", seconds, design=design).health
-        return health["tick_lateness"]["p99"] * 1e6, health["overruns"] / seconds / 10
+        result = etes.run(rig, "emu", seconds, design=design)
+        health = result.health
+        return health["tick_lateness"]["p99"] * 1e6, 100 * health["overruns"] / result.ticks
 
     for _ in range(turns):
         watched = run()

@@ -15,7 +15,8 @@ from etes.design.result import Design
 FORMAT = "etes-design"
 FORMAT_VERSION = 2  # version 1 lacks the fields that have defaults
 
-_DESIGN, _REQUEST = TypeAdapter(Design), TypeAdapter(Request)
+_DESIGN = TypeAdapter(Design)
+REQUEST_ADAPTER = TypeAdapter(Request)
 # Labels, remarks and derived values.
 _NOT_COMPARED = (
     *("name", "names", "units", "doubts", "found_optimum", "found_y", "sensor_noise"),
@@ -63,7 +64,7 @@ def from_document(document: Any, source: str) -> Design:
 
 def compared_fields(request: Request) -> dict[str, Any]:
     """All that a design follows from, as JSON would hold it: the request less its labels."""
-    fields = _REQUEST.dump_python(request, mode="json")
+    fields = REQUEST_ADAPTER.dump_python(request, mode="json")
     for table in ("inputs", "loop", "link"):
         fields |= fields.pop(table)
     return {key: fields[key] for key in fields if key not in _NOT_COMPARED}

@@ -8,18 +8,15 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from pydantic import TypeAdapter
-
 from etes.commands.recording import ticks_in
 from etes.design.errors import EtesError
-from etes.design.request import Request
 from etes.design.result import Design
+from etes.design.storage import REQUEST_ADAPTER
 from etes.rig import Rig
 from etes.studies.cases import Plan, Row, curvature_of, failure, run_case, solve_case
 from etes.studies.workers import Workers
 
 _LOOK = 0.1  # seconds between looks at `stopped`
-_REQUEST = TypeAdapter(Request)
 _DIED = {"status": "worker died", "message": "its process crashed, exited or ran out of memory"}
 
 # A call for a worker to make, and what to do with its result.
@@ -77,7 +74,7 @@ class Dispatcher:
         except EtesError as error:
             self._fail(number, values, failure(error))
             return None
-        key = _REQUEST.dump_json(replace(rig.request, name=""))
+        key = REQUEST_ADAPTER.dump_json(replace(rig.request, name=""))
         if key in self.designs:
             self._release(point, self.designs[key])
             return None

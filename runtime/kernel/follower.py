@@ -31,7 +31,7 @@ class Follower(KernelView):
         if self._predicts and self._goes_quiet:
             self._take_report = entry(predictive.take_report, s, 0)
         self._watching = sink is not None or self._goes_quiet
-        self._hold = Hold(0, self.theta_hat, self.u, 0)
+        self._hold = Hold.still(self.theta_hat)
         self._holds: deque[tuple[int, Hold]] = deque()
         self._needs_theta = design.request.loop.estimator == "observer"
         # Enough lost samples to drop any estimate; a longer gap changes nothing more.
