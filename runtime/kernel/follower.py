@@ -13,6 +13,7 @@ from etes.runtime.kernel.state_view import KernelView
 from etes.runtime.records import Event, Hold, LoopRecord, Notice, Quiet, Samples, Sink, Start
 
 QUIET_WITHIN = 0.75  # tolerances: nearer to where a quiet device wakes, it would do so at once
+_FAST = 100  # ticks a second, above which a whole verdict of the watch can outlast a tick
 _PLACES = 16  # at which θ̂ is taken, for its mean over a stretch with no samples
 
 
@@ -23,17 +24,19 @@ class Follower(KernelView):
     """
 
     def __init__(self, design: Design, sink: Sink | None = None, *, send_every: int = 0) -> None:
-        super().__init__(design, sink, send_every=send_every)
+        request = design.request
+        staged = request.link.batch <= 1 and request.loop.tick_hz > _FAST
+        super().__init__(design, sink, send_every=send_every, staged=staged)
         s = self._state
         self._follow = entry(stepping.follow, s, np.zeros(1), 0)
         self._predicts = predicts(s)
-        self._goes_quiet = design.request.link.samples == "moving"
+        self._goes_quiet = request.link.samples == "moving"
         if self._predicts and self._goes_quiet:
             self._take_report = entry(predictive.take_report, s, 0)
         self._watching = sink is not None or self._goes_quiet
         self._hold = Hold.still(self.theta_hat)
         self._holds: deque[tuple[int, Hold]] = deque()
-        self._needs_theta = design.request.loop.estimator == "observer"
+        self._needs_theta = request.loop.estimator == "observer"
         # Enough lost samples to drop any estimate; a longer gap changes nothing more.
         self._longest_gap = min(int(s.patience) + 1, 1_000_000)
         self._next_tick = 0

@@ -18,7 +18,7 @@ class KernelView:
     """A kernel's state, read from Python. Arrays are copies, which a later tick leaves alone.
 
     `send_every` and `parking` make the baselines: a command every so many ticks in place of the
-    trigger, and a loop that never parks. `sink` and `sparse` are the watch's.
+    trigger, and a loop that never parks. `sink`, `sparse` and `staged` are the watch's.
     """
 
     def __init__(
@@ -29,12 +29,13 @@ class KernelView:
         send_every: int = 0,
         parking: bool = True,
         sparse: bool = False,
+        staged: bool = False,
     ) -> None:
         self.design = design
         self._state = s = new_state(design)
         assert not (predicts(s) and (send_every or not parking)), "a baseline holds u constant"
         s.send_every, s.parking = send_every, parking
-        self._watch = Watch(design, s, sink, sparse=sparse)
+        self._watch = Watch(design, s, sink, sparse=sparse, staged=staged)
         self._theta: Array = s.theta
         self._theta_hat: Array = s.theta_hat
         self._u: Array = s.u

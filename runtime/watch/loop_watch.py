@@ -1,6 +1,8 @@
 """All that a running loop checks of its rig, behind one object. Not for every tick."""
 
 import math
+from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -20,20 +22,42 @@ CHECKED = 6  # readings at rest
 # Looks are this share of the run so far apart, but within these bounds, in blocks.
 SPACING, FEWEST_BLOCKS, MOST_BLOCKS, MOST_BLOCKS_IF_SPARSE = 0.125, 4, 16, 1024
 FEWEST_TICKS = 64  # between looks
+BETWEEN_STAGES = 3  # ticks; a stage may take most of one, and the loop has to make that up
 OUTAGE = 10  # round trips
 JOINED = 3  # ticks of overrun that do not end a stretch of unplaced samples
+
+Stages = Iterator[None]  # work that yields wherever it may be left until a later tick
+
+
+@dataclass(frozen=True, eq=False)
+class _Moment:
+    """What a look is of. The kernel may go on while the look is under way."""
+
+    tick: int
+    blocks: int
+    theta_hat: Array
+    parked: bool
 
 
 class Watch:
     """Call `look` once the kernel's tick has reached `due`. It only reads the kernel's state.
 
     `sparse` is for a loop that outruns real time: looks are then few, while nothing is amiss.
+    `staged` is for one that cannot wait for a whole verdict: each call does one stage of a look.
     """
 
     def __init__(
-        self, design: Design, state: Record, sink: Sink | None = None, *, sparse: bool = False
+        self,
+        design: Design,
+        state: Record,
+        sink: Sink | None = None,
+        *,
+        sparse: bool = False,
+        staged: bool = False,
     ) -> None:
         self._design, self._state, self._sink, self._sparse = design, state, sink, sparse
+        self._staged = staged
+        self._under_way: Stages | None = None
         self._hessian = HessianWatch(design, state, sink)
         self._block = int(state["tape_block"])
         self._taken = 0  # blocks
@@ -61,18 +85,12 @@ class Watch:
         return self._checked and bool(s["status"] == PARKED and s["tape_blocks"] >= self._wanted)
 
     def look(self) -> None:
-        tick = int(self._state["tick"])
-        if tick >= self._hessian.due:
-            self._hessian.look()
-        if tick >= self._due:
-            self._tell([Notice(tick, "doubt", doubt) for doubt in self._untold])
-            self._untold = ()
-            self._look_at_response(tick)
-            self._due = tick + self._spacing(tick)
-        self.due = min(self._due, self._hessian.due)
+        self._under_way = self._under_way or self._look(self._now())
+        self._go_on(to_the_end=not self._staged)
 
     def quiet(self, record: Quiet) -> None:
         """What a device that sends no samples has said of them."""
+        self._go_on()
         if self._due < math.inf:
             self._take(int(self._state["tape_blocks"]))
             self._wanted = self._taken + FEWEST + 1
@@ -91,25 +109,53 @@ class Watch:
 
     def warnings(self) -> tuple[str, ...]:
         """As things stand. It takes a look of its own."""
+        self._go_on()
         found, cause = self._design.request.doubts + self._hessian.warnings, doubts.UNCHECKED
         if self._due < math.inf:
-            self._catch_up(MOST_BLOCKS_IF_SPARSE)
+            self._under_way = self._catch_up(self._now(), MOST_BLOCKS_IF_SPARSE)
+            self._go_on()
             found, cause = found + self._response.warnings, self._response.limit_cause
         if self._state["status"] == PARKED:
             found += doubts.parked_on_limits(self._design, self._state["theta_hat"], cause)
         return found
 
-    def _look_at_response(self, tick: int) -> None:
+    def _now(self) -> _Moment:
+        s = self._state
+        parked = bool(s["status"] == PARKED)
+        return _Moment(int(s["tick"]), int(s["tape_blocks"]), s["theta_hat"].copy(), parked)
+
+    def _go_on(self, *, to_the_end: bool = True) -> None:
+        """With the look that is under way, if one is."""
+        with np.errstate(all="ignore"):  # a diverging loop overflows
+            for _ in self._under_way or ():
+                if not to_the_end:
+                    self.due = int(self._state["tick"]) + BETWEEN_STAGES
+                    return
+        self._under_way, self.due = None, min(self._due, self._hessian.due)
+
+    def _look(self, now: _Moment) -> Stages:
+        if now.tick >= self._hessian.due:
+            self._hessian.look()
+            yield
+        if now.tick >= self._due:
+            self._tell([Notice(now.tick, "doubt", doubt) for doubt in self._untold])
+            self._untold = ()
+            yield from self._look_at_response(now)
+            self._due = now.tick + self._spacing(now.tick)
+
+    def _look_at_response(self, now: _Moment) -> Stages:
         """While nothing changes, a verdict is needed only each time that the evidence doubles."""
-        s, count = self._state, int(self._state["tape_blocks"])
-        latest = tape.read(s, max(count - MOST_BLOCKS, 0), count)
-        streams = self._design.request.link.samples == "always"
-        if not (streams and self._checked and self._response.is_steady(latest)):
-            self._catch_up(MOST_BLOCKS_IF_SPARSE if self._sparse else MOST_BLOCKS)
-        elif tick >= self._judged + self._response.last_rest:
-            self._catch_up(count)
+        response, steady = self._response, False
+        if self._checked and self._design.request.link.samples == "always":
+            first = max(now.blocks - MOST_BLOCKS, 0)
+            steady = response.is_steady(tape.read(self._state, first, now.blocks))
+        yield
+        if not steady:
+            yield from self._catch_up(now, MOST_BLOCKS_IF_SPARSE if self._sparse else MOST_BLOCKS)
+        elif now.tick >= self._judged + response.last_rest:
+            yield from self._catch_up(now, now.blocks)
         elif not self._sparse:
-            self._take(count)
+            self._take(now.blocks)
 
     def _spacing(self, tick: int) -> float:
         share, fewest, most = SPACING, FEWEST_BLOCKS, MOST_BLOCKS
@@ -121,17 +167,16 @@ class Watch:
         blocks = min(max(share * tick / self._block, fewest), most, self._state["tape_slots"] // 2)
         return max(math.ceil(blocks) * self._block, FEWEST_TICKS)
 
-    def _catch_up(self, stride: int) -> None:
+    def _catch_up(self, now: _Moment, stride: int) -> Stages:
         """A reader that comes late judges what it missed in steps, as it would have at the time."""
-        s = self._state
-        count = int(s["tape_blocks"])
-        while count - self._taken > stride + 1:
+        while now.blocks - self._taken > stride + 1:
             step = min(max(int(SPACING * self._taken), 2 * CHECKED), stride)
             if (blocks := self._take(self._taken + step)) is not None:
-                parked = blocks.status[-1, 1] == PARKED
-                self._judge(int(blocks.tick[-1]) + self._block, blocks.theta_hat[-1, 1], parked)
-        self._take(count)
-        self._judge(int(s["tick"]), s["theta_hat"], s["status"] == PARKED)
+                tick, parked = int(blocks.tick[-1]) + self._block, blocks.status[-1, 1] == PARKED
+                yield from self._judge(_Moment(tick, self._taken, blocks.theta_hat[-1, 1], parked))
+                yield
+        self._take(now.blocks)
+        yield from self._judge(now)
 
     def _take(self, until: int) -> tape.Blocks | None:
         if until <= self._taken:
@@ -141,14 +186,14 @@ class Watch:
             return None
         since, last = self._outage
         blocks.dither[(since < blocks.tick + self._block) & (blocks.tick < last)] = 0.0
-        with np.errstate(all="ignore"):  # a diverging loop overflows
+        with np.errstate(all="ignore"):
             self._response.take(blocks)
         return blocks
 
-    def _judge(self, tick: int, theta_hat: Array, parked: bool) -> None:
-        with np.errstate(all="ignore"):
-            self._tell(self._response.judge(tick, theta_hat, parked=bool(parked)))
-        self._judged = tick
+    def _judge(self, at: _Moment) -> Stages:
+        yield
+        self._tell((yield from self._response.judge(at.tick, at.theta_hat, parked=bool(at.parked))))
+        self._judged = at.tick
         self._checked = self._checked or self._response.rested >= CHECKED
 
     def _tell(self, notices: list[Notice]) -> None:

@@ -1,6 +1,7 @@
 """Weighing the evidence on y's response, and deciding what is worth saying and when."""
 
 import math
+from collections.abc import Generator
 
 import numpy as np
 
@@ -112,7 +113,10 @@ class ResponseWatch:
         change = columns[len(then) :].mean(axis=0) - columns[: len(then)].mean(axis=0)
         return bool(np.all(np.abs(change) <= allowed + columns[len(then) :].std(axis=0)))
 
-    def judge(self, tick: int, theta_hat: Array, *, parked: bool) -> list[Notice]:
+    def judge(
+        self, tick: int, theta_hat: Array, *, parked: bool
+    ) -> Generator[None, None, list[Notice]]:
+        """It yields between its slow stages, and must have ended before any other call."""
         readings, expected = self._readings, self._expected
         self._for_now, self._as_judged, self.suspicious = {}, readings[-PATIENCE:], False
         if len(readings) < FEWEST or "repeats" in self._noticed:
@@ -128,13 +132,16 @@ class ResponseWatch:
         if (late.late or driven) and not self._mistimed:
             found |= self._of_lateness(late, tick)
         elif not self._mistimed:
+            yield
             if response := self._strength.judge(readings, pinned):
                 found |= self._of_strength(response, late, tick, pinned, parked=parked)
+            yield
             if self._parks and (moving := unrest(readings, expected, self._block)):
                 said = self._for_now if moving.one_way else found
                 said["restless"] = doubts.restless(expected, moving, tick)
         found = {key: message for key, message in found.items() if key not in self._noticed}
         if found or tick >= self._repeats_due:
+            yield
             self._repeats_due = 4 * tick
             ticks = refresh_ticks(self._y, self._design.dither.window)
             if ticks and ("late" in found or ticks * expected.omega.max() > 2 * np.pi * SELDOM):
