@@ -69,7 +69,7 @@ def conclude_experiment(rig: Rig, journal: Journal) -> Identified:
         pinning=(gradient * summit.pinned)[used],
         dynamics=dynamics,
         gusty=covered.gusty,
-        source_rate=covered.source_rate,
+        source=covered.source,
         remedy=nearer if covered.start_is_faint else "",
     )
     measured = found.in_rig_units(summit.surface.fit)

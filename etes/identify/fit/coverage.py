@@ -11,6 +11,7 @@ from etes.identify.fit.bounds import WIDEST, width
 from etes.identify.fit.least_squares import Fit
 from etes.identify.fit.measurement import Measurement, allowed_jitter, distances, usual_period
 from etes.identify.fit.newton import axes_of
+from etes.identify.fit.source import Source
 from etes.identify.fit.surface import Surface
 from etes.identify.fit.verdict import along_words
 
@@ -43,7 +44,7 @@ class Coverage:
     region: list[Fit] = field(default_factory=list)
     start_is_faint: bool = False
     gusty: bool = False
-    source_rate: float = 0.0  # the share by which the source changed in a tick
+    source: Source | None = None  # if it varied
 
 
 def cover(found: Measurement) -> Coverage:
@@ -173,9 +174,7 @@ def _source(found: Measurement, covered: Coverage) -> None:
     covered.gusty = bool(
         np.ptp(wander) > GUST * level and np.abs(np.diff(wander)).max() > GUST * level / 20
     )
-    covered.source_rate = float(
-        np.ptp(wander) / max(level, np.ptp(wander)) / np.ptp(readings.ticks)
-    )
+    covered.source = Source(readings.ticks, wander)
     blur = np.linalg.norm(distances(summit, space.tolerance)[:, ~summit.pinned])
     allowed = blur * math.sqrt(2 * found.noise.of_mean(FADED_WINDOW)) / allowed_jitter(FADED)
     covered.low = min(covered.low, max(FADED, allowed))
@@ -197,7 +196,7 @@ def _way(found: Measurement, covered: Coverage) -> None:
     for surface, after in pairwise(stops):
         centre, gradient = surface.fit.centre, surface.fit.gradient
         least = _least_slope(surface, found)
-        if least is None and not covered.source_rate:
+        if least is None and not covered.source:
             least = _mean_slope(surface, after, found)
         if least and _apart(centre, found) > 2:
             weakest = min(weakest, least / (PARKS + CLEAR * allowed_jitter(min(least / 2, LOW))))

@@ -24,6 +24,8 @@ from etes.design.solve import solve
 from etes.identify.fit.bounds import rounded, spread
 from etes.identify.fit.dither_choice import Dynamics, Option, dithers
 from etes.identify.fit.measurement import LONGEST_WINDOW, allowed_jitter
+from etes.identify.fit.source import Source
+from etes.reports.wording import seconds
 from etes.rig import Rig
 from etes.runtime.simulation.rehearsal import (
     DIVERGES,
@@ -42,6 +44,7 @@ PREDICTIVE_RATE = 0.61  # this hold pays less for speed in events, and so may go
 STEADY_ENOUGH = 0.01  # the share by which the source may change in a window, for that hold
 BRISK_SECONDS, BRISK_PERIODS = 1.0, 10  # past both, a tolerance that nobody asked for gives way
 MOST_WIDENING, MOST_OF_RANGE = 3.0, 0.1  # of a tolerance that the noise does not allow
+PEAKS = 3.0  # standard deviations, of the sway that a varying source gives θ̂
 MOST_REFUSED = 4  # dithers in a row that are worse than the best, before the search ends
 
 
@@ -56,7 +59,7 @@ class Known:
     pinning: Array | None = None  # the slope of each input that ends on a limit, and else 0
     dynamics: Dynamics | None = None  # None: the rig file's lag and dead time are believed
     gusty: bool = False  # whether the source was seen to change abruptly
-    source_rate: float = 0.0  # the share by which it changed in a tick
+    source: Source | None = None  # if it varied
     remedy: str = ""  # for noise, besides the usual
 
 
@@ -89,6 +92,7 @@ def tune(rig: Rig, changes: dict[str, Any], known: Known) -> Tuning:
         best = replace(best, request=free_request(rig.changed(tuning.changes).request))
     _set_dither(tuning, whole, best)
     _set_rate(tuning, rig, whole, best, asked_rate)
+    _doubt_source(tuning, best)
     return tuning
 
 
@@ -96,7 +100,7 @@ def _savings(rig: Rig, known: Known, window: int) -> dict[str, str]:
     """The keys that save commands and bytes, where the user has left them open and they would."""
     loop, link, savings = rig.tables.loop, rig.tables.link, {}
     # An 8-bit chip may have no room for the predictor, and a restless source spoils what it learns.
-    steady = not known.gusty and known.source_rate * window <= STEADY_ENOUGH
+    steady = not (known.gusty or (known.source and known.source.change(window) > STEADY_ENOUGH))
     suited = loop.mode != "onboard" and loop.estimator != "raw" and steady
     if suited and "hold" not in loop.model_fields_set:
         savings["loop.hold"] = "predictive"
@@ -310,6 +314,26 @@ def _set_rate(tuning: Tuning, rig: Rig, whole: Request, best: _Trial, asked: flo
         tuning.notes.append(
             f"design.decay_rate = {asked:g} cannot be had with this rig's lag and noise, so the "
             f"new file has {rate:g}."
+        )
+
+
+def _doubt_source(tuning: Tuning, best: _Trial) -> None:
+    """What the source does at the dither's own frequencies is taken for a slope."""
+    known, tick_hz = best.known, best.request.loop.tick_hz
+    if known.source is None:
+        return
+    # The certified rate is that of the flattest vertex. A loop averages over two time constants.
+    ticks = 2 * tick_hz * known.flattest / tuning.changes["design.decay_rate"]
+    swayed = replace(best, known=replace(known, noise=known.source.at, floor=0.0))
+    window = max(round(ticks), best.periods * best.option.dither.window)
+    sway = PEAKS * swayed.shortfall(window) * allowed_jitter(known.flattest) * known.flattest
+    if sway > 1:
+        period = seconds(float(f"{2 * np.pi / best.option.omega.min() / tick_hz:.2g}"))
+        tuning.doubts.append(
+            f"y varies by itself, and may do so at the pace of the dither, whose period is "
+            f"{period}. The loop takes that for a slope, so θ̂ may wander, and park, up to about "
+            f"{sway:.2g} tolerances from the optimum. Divide y by a measurement of the source, or "
+            "raise dither.amplitude, and identify again."
         )
 
 
