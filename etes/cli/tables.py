@@ -16,7 +16,7 @@ from etes.reports.wording import seconds, spread
 from etes.runtime.outcome import Outcome
 
 _STATES = {
-    "waiting": "waiting for a full window of usable samples",
+    "waiting": "waiting for a full window of usable samples; `etes design` gives its length",
     "moving": "still moving",
 }
 
@@ -63,7 +63,7 @@ def design_table(design: Design) -> Table:
             ("Q_e", matrix(gains.Q_e)),
             ("cost", f"{gains.cost:.5g}"),
             ("β", f"{certificate.beta:.5g}"),
-            ("between events", f"at least {seconds(certificate.min_event_interval)}"),
+            ("between events", f"at least {seconds(certificate.min_event_interval)} in theory"),
             (
                 "dither",
                 f"{', '.join(f'{f:.6g}' for f in frequencies[inputs.free])} Hz; "

@@ -101,9 +101,10 @@ def fit_figure(found: Measurement) -> Figure:
         words = f"amplitudes{along_words(way, space.inputs)}".replace(", along", " along")
         axes.set_xlabel(space.inputs.names[0][:40] if n == 1 else words[:52], fontsize=9)
         if n > 1:
-            axes.set_title(", ".join(f"{part:+.2f}" for part in way[:8]), fontsize=8)
+            parts = ", ".join(f"{part:+.2f}" for part in way[:8])
+            axes.set_title(f"direction {parts}", fontsize=8)
     for row in table:
-        row[0].set_ylabel("y, less y at the optimum")
+        row[0].set_ylabel("y, less y at the fit's centre")
     for axes in panels[n:]:
         axes.set_visible(False)
     return figure

@@ -15,7 +15,8 @@ CAPTIONS = {
     "step": "y's answer to a step of the inputs: the mean of all steps, each weighted by its size.",
     "climb": "y and the inputs through the experiment, with its stages.",
     "fit": "Settled readings at the top, along each principal direction of the fitted map. The "
-    "source's drift, and what the other directions add, are taken off.",
+    "source's drift, and what the other directions add, are taken off. A direction is given "
+    "by its part in each input, in amplitudes.",
 }
 
 

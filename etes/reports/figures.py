@@ -67,7 +67,7 @@ class Painter:
     def _loop(self) -> Plate:
         n, tolerance = len(self._inputs), self._inputs.tolerance
         rows: list[tuple[str, Draw]] = [("output y", self._output)]
-        caption = "The band is the tolerance around the last θ̂. "
+        caption = "The band is the tolerance around the last θ̂, which need not be the optimum. "
         if n > FEW_INPUTS:
             rows.append(("θ̂ − last θ̂\n(tolerances)", self._all_inputs))
             rows.append(("rate u\n(tolerances/s)", partial(self._control, range(n), tolerance)))

@@ -88,7 +88,8 @@ def _suggest(table: str, key: str) -> str:
     longer = [name for name in known if key in name.split("_") or name in key.split("_")]
     if homes:
         places = [f"under [{home}]" if home else "above the first table" for home in homes]
-        return f"It belongs {' or '.join(places)}"
+        akin = f", unless you meant {table}.{longer[0]}" if table and longer else ""
+        return f"It belongs {' or '.join(places)}{akin}"
     if close or longer:
         return f"Did you mean {(close or longer)[0]}?"
     return f"The keys here are {', '.join(known)}"

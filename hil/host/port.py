@@ -172,7 +172,10 @@ def _why_not_open(error: Exception, baud: int) -> str:
             "`sudo usermod -aG dialout $USER`, then log in again"
         )
     if number == errno.ENOENT or "FileNotFoundError" in text:
-        return "there is no such port. Check the cable; `etes doctor` lists the ports"
+        return (
+            "there is no such port. Check the cable; `etes doctor` lists the ports. "
+            "With no board, use sim, emu or local"
+        )
     if "baud" in text.lower():
         return f"the port cannot run at {baud} baud. Change link.baud"
     if number == errno.EISDIR or "Could not configure port" in text:

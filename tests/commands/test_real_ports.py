@@ -188,6 +188,7 @@ def test_ports_that_do_not_open_name_the_remedy(tmp_path, monkeypatch):
 
     (tmp_path / "file").touch()
     assert "no such port" in why(tmp_path / "missing")
+    assert "use sim, emu or local" in why(tmp_path / "simm")
     assert "not a serial port" in why(tmp_path / "file")
     assert "cannot be opened" in why("nonsense://")
     with scripted_pty() as port, serial.Serial(port, exclusive=True):

@@ -82,6 +82,7 @@ def test_the_plant_has_no_bearing_on_the_request():
         ({"inputs.tolerence": 1}, "inputs.tolerence: unknown key. Did you mean tolerance?"),
         ({"dither.frequency": 1}, "dither.frequency: unknown key. Did you mean frequency_"),
         ({"loop.baud": 9600}, "loop.baud: unknown key. It belongs under [link]"),
+        ({"plant.plant_lag": 1}, "It belongs under [loop], unless you meant plant.lag"),
         ({"curvatur": {}}, "curvatur: unknown key. Did you mean curvature?"),
         ({"loop.zzz": 1}, "loop.zzz: unknown key. The keys here are tick_hz"),
         ({"loop": None}, "[loop]: this table is missing"),

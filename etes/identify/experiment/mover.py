@@ -137,7 +137,8 @@ class Mover:
                 "watched, and it recovered back at the start. So the rig answers far more slowly "
                 "than was waited for, or tips over there. Let it recover, and give "
                 f"loop.settling_time: try {longer:.2g}. If that place may harm the rig, set "
-                "inputs.lower or inputs.upper short of it"
+                "inputs.lower or inputs.upper short of it. A source that goes to and fro can look "
+                "the same: if yours does, divide y by a measurement of it"
             )
         self._source_varies = True
         yield from self.approach(left)

@@ -85,5 +85,7 @@ def _refusal(journal: Journal, safe: Visit, slow: _Creep, quick: _Creep) -> Infe
         f"more slowly: over {seconds(quick.ticks * tick)} at first, and then over "
         f"{seconds(slow.ticks * tick)}. A loop would be drawn over that edge. Set "
         f"inputs.{'upper' if rises else 'lower'} = {space.free(safe.place)[i]:.4g} for {name}, and "
-        "identify again: the loop then parks on that limit, short of the edge"
+        "identify again: the loop then parks on that limit, short of the edge. A source that "
+        "varies can mimic an edge, and was not ruled out: if the place differs from one try to the "
+        "next, steady the source, or divide y by a measurement of it"
     )
