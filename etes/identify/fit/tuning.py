@@ -62,6 +62,10 @@ class Known:
     source: Source | None = None  # if it varied
     remedy: str = ""  # for noise, besides the usual
 
+    def is_steady(self, window: int) -> bool:
+        """Whether the source suits the predictive hold. A restless one spoils what that learns."""
+        return not (self.gusty or (self.source and self.source.change(window) > STEADY_ENOUGH))
+
 
 @dataclass
 class Tuning:
@@ -99,9 +103,8 @@ def tune(rig: Rig, changes: dict[str, Any], known: Known) -> Tuning:
 def _savings(rig: Rig, known: Known, window: int) -> dict[str, str]:
     """The keys that save commands and bytes, where the user has left them open and they would."""
     loop, link, savings = rig.tables.loop, rig.tables.link, {}
-    # An 8-bit chip may have no room for the predictor, and a restless source spoils what it learns.
-    steady = not (known.gusty or (known.source and known.source.change(window) > STEADY_ENOUGH))
-    suited = loop.mode != "onboard" and loop.estimator != "raw" and steady
+    # An 8-bit chip may have no room for the predictor.
+    suited = loop.mode != "onboard" and loop.estimator != "raw" and known.is_steady(window)
     if suited and "hold" not in loop.model_fields_set:
         savings["loop.hold"] = "predictive"
     if (
@@ -318,15 +321,20 @@ def _set_rate(tuning: Tuning, rig: Rig, whole: Request, best: _Trial, asked: flo
 
 
 def _doubt_source(tuning: Tuning, best: _Trial) -> None:
-    """What the source does at the dither's own frequencies is taken for a slope."""
     known, tick_hz = best.known, best.request.loop.tick_hz
     if known.source is None:
         return
+    window = best.periods * best.option.dither.window
+    if best.request.loop.hold == "predictive" and not known.is_steady(window):
+        tuning.doubts.append(
+            'y varies by itself too quickly for loop.hold = "predictive", which may take that for '
+            "a moving optimum, and leave the tolerance. Delete that key, and identify again."
+        )
     # The certified rate is that of the flattest vertex. A loop averages over two time constants.
     ticks = 2 * tick_hz * known.flattest / tuning.changes["design.decay_rate"]
     swayed = replace(best, known=replace(known, noise=known.source.at, floor=0.0))
-    window = max(round(ticks), best.periods * best.option.dither.window)
-    sway = PEAKS * swayed.shortfall(window) * allowed_jitter(known.flattest) * known.flattest
+    judged = swayed.shortfall(max(round(ticks), window)) * allowed_jitter(known.flattest)
+    sway = PEAKS * judged * known.flattest
     if sway > 1:
         period = seconds(float(f"{2 * np.pi / best.option.omega.min() / tick_hz:.2g}"))
         tuning.doubts.append(

@@ -1,6 +1,7 @@
 """A source that goes to and fro, as gusts do."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -71,3 +72,13 @@ def test_a_quicker_dither_needs_no_doubt_and_the_hold_suits_the_gusts(swing, hol
     found = identify_without_link(case.rig)
     assert (found.warnings, found.rig.request.loop.hold) == ((), hold)
     assert judge(case, found.rig).late_error <= 1
+
+
+def test_a_predictive_hold_that_the_user_chose_stays_but_is_doubted():
+    rig = gusty_case(0.02, 2, frequency_hz=0.04).rig
+    found = identify_without_link(
+        replace(rig.changed({"loop.hold": "predictive"}), plant=rig.plant)
+    )
+    (doubt,) = found.warnings
+    assert found.rig.request.loop.hold == "predictive"
+    assert 'too quickly for loop.hold = "predictive"' in doubt
