@@ -68,7 +68,6 @@ def conclude_experiment(rig: Rig, journal: Journal) -> Identified:
         floor=found.noise.floor,
         pinning=(gradient * summit.pinned)[used],
         dynamics=dynamics,
-        gusty=covered.gusty,
         source=covered.source,
         remedy=nearer if covered.start_is_faint else "",
     )

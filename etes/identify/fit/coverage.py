@@ -11,7 +11,7 @@ from etes.identify.fit.bounds import WIDEST, width
 from etes.identify.fit.least_squares import Fit
 from etes.identify.fit.measurement import Measurement, allowed_jitter, distances, usual_period
 from etes.identify.fit.newton import axes_of
-from etes.identify.fit.source import Source
+from etes.identify.fit.source import GUST, Source
 from etes.identify.fit.surface import Surface
 from etes.identify.fit.verdict import along_words
 
@@ -24,7 +24,6 @@ PARKS, CLEAR = (
     3.0,
 )  # the parking statistic, and how far above it in its noise the slope must be
 VARYING = 0.002  # of y, over the time spent at the top
-GUST = 0.1  # of y, in under twenty readings
 ONE_INPUT = 0.97  # of a direction
 HIDDEN = 0.6  # tolerances within which a sensor's steps may hide the slope
 OFFSET = 0.4  # tolerances by which the dither may move a lopsided peak
@@ -43,7 +42,6 @@ class Coverage:
     doubts: list[str] = field(default_factory=list)
     region: list[Fit] = field(default_factory=list)
     start_is_faint: bool = False
-    gusty: bool = False
     source: Source | None = None  # if it varied
 
 
@@ -171,9 +169,6 @@ def _source(found: Measurement, covered: Coverage) -> None:
             "If it is the rig's own slow answer, the limit is no optimum: give loop.settling_time, "
             "and identify again."
         )
-    covered.gusty = bool(
-        np.ptp(wander) > GUST * level and np.abs(np.diff(wander)).max() > GUST * level / 20
-    )
     covered.source = Source(readings.ticks, wander)
     blur = np.linalg.norm(distances(summit, space.tolerance)[:, ~summit.pinned])
     allowed = blur * math.sqrt(2 * found.noise.of_mean(FADED_WINDOW)) / allowed_jitter(FADED)

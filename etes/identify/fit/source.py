@@ -7,6 +7,7 @@ from scipy.signal import detrend
 
 from etes.design.arrays import Array
 
+GUST = 0.1  # of y, in under twenty readings
 FEWEST_CYCLES = 2.0  # in the record, for a frequency to be told from a steady drift
 BAND = np.geomspace(0.8, 1.25, 5)  # one frequency alone may fall in a gap of the spectrum
 
@@ -15,6 +16,12 @@ BAND = np.geomspace(0.8, 1.25, 5)  # one frequency alone may fall in a gap of th
 class Source:
     ticks: Array  # of the readings
     wander: Array  # the source's share of each
+
+    @property
+    def gusty(self) -> bool:
+        """Whether it was seen to change abruptly."""
+        gust = GUST * abs(self.wander.mean())
+        return bool(np.ptp(self.wander) > gust and np.abs(np.diff(self.wander)).max() > gust / 20)
 
     def change(self, window: int) -> float:
         """The share by which it changes in so many ticks. It may go to and fro, or one way."""

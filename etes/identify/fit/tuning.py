@@ -58,13 +58,13 @@ class Known:
     floor: float = 0.0  # noise that is the same in every period of the dither
     pinning: Array | None = None  # the slope of each input that ends on a limit, and else 0
     dynamics: Dynamics | None = None  # None: the rig file's lag and dead time are believed
-    gusty: bool = False  # whether the source was seen to change abruptly
     source: Source | None = None  # if it varied
     remedy: str = ""  # for noise, besides the usual
 
     def is_steady(self, window: int) -> bool:
         """Whether the source suits the predictive hold. A restless one spoils what that learns."""
-        return not (self.gusty or (self.source and self.source.change(window) > STEADY_ENOUGH))
+        source = self.source
+        return not (source and (source.gusty or source.change(window) > STEADY_ENOUGH))
 
 
 @dataclass
@@ -83,7 +83,7 @@ def tune(rig: Rig, changes: dict[str, Any], known: Known) -> Tuning:
     if asked_tolerance is None:
         tuning.changes["inputs.tolerance"] = listed(rounded(rig.request.inputs.tolerance, 2))
     best = _best_trial(free_request(rig.changed(tuning.changes).request), known, tuning)
-    tuning.changes |= _savings(rig, known, best.periods * best.option.dither.window)
+    tuning.changes |= _savings(rig, known, best.window)
     whole = rig.changed(tuning.changes).request
     request = free_request(whole)
     best = best.under(request)
@@ -138,6 +138,10 @@ class _Trial:
 
     def shortfall(self, window: int) -> float:
         """The least tolerance that this window allows, as a multiple of the request's."""
+        return self.jitter(window) / allowed_jitter(self.known.flattest)
+
+    def jitter(self, window: int) -> float:
+        """The r.m.s. noise in the parking test, which is made for the flattest vertex."""
         known, option = self.known, self.option
         n, tolerance = len(known.move), self.request.inputs.tolerance
         pinning = np.zeros(n) if known.pinning is None else known.pinning
@@ -154,7 +158,7 @@ class _Trial:
             design, request=replace(design.request, loop=replace(option.loop, estimator="period"))
         )
         sigma = math.sqrt(known.noise(option.omega).max() ** 2 * period / window + known.floor**2)
-        return jitter(design, sigma, Q) / allowed_jitter(known.flattest)
+        return jitter(design, sigma, Q)
 
     @cached_property
     def periods(self) -> int:
@@ -164,6 +168,10 @@ class _Trial:
         if left <= 0:
             return most
         return int(np.clip(math.ceil((self.shortfall(period) ** 2 - 1 + left) / left), 1, most))
+
+    @property
+    def window(self) -> int:
+        return self.periods * self.option.dither.window
 
     def widening(self, *, firm: bool) -> float:
         """By which the tolerance must grow. One that is not `firm` gives way before the speed."""
@@ -179,7 +187,7 @@ class _Trial:
     @cached_property
     def lag(self) -> float:
         dither, periods = self.option.dither, self.periods
-        whole = Dither(tuple(periods * c for c in dither.cycles), periods * dither.window)
+        whole = Dither(tuple(periods * c for c in dither.cycles), self.window)
         return lag_of(replace(self.request, loop=self.option.loop), whole).total
 
     @cached_property
@@ -270,7 +278,7 @@ def _set_dither(tuning: Tuning, whole: Request, best: _Trial) -> None:
         changes["dither.frequency_hz"] = rounded(everyone, 12).tolist()
         changes["dither.frequency_rad_s"] = None
     period = snap(frequency_hz, whole.loop.tick_hz)[0].window
-    periods = math.ceil(best.periods * option.dither.window / period)
+    periods = math.ceil(best.window / period)
     changes["dither.periods"] = periods if periods > 1 else None
     if best.known.dynamics:
         changes["loop.plant_lag"] = float(f"{option.loop.plant_lag:.3g}")
@@ -324,8 +332,7 @@ def _doubt_source(tuning: Tuning, best: _Trial) -> None:
     known, tick_hz = best.known, best.request.loop.tick_hz
     if known.source is None:
         return
-    window = best.periods * best.option.dither.window
-    if best.request.loop.hold == "predictive" and not known.is_steady(window):
+    if best.request.loop.hold == "predictive" and not known.is_steady(best.window):
         tuning.doubts.append(
             'y varies by itself too quickly for loop.hold = "predictive", which may take that for '
             "a moving optimum, and leave the tolerance. Delete that key, and identify again."
@@ -333,8 +340,7 @@ def _doubt_source(tuning: Tuning, best: _Trial) -> None:
     # The certified rate is that of the flattest vertex. A loop averages over two time constants.
     ticks = 2 * tick_hz * known.flattest / tuning.changes["design.decay_rate"]
     swayed = replace(best, known=replace(known, noise=known.source.at, floor=0.0))
-    judged = swayed.shortfall(max(round(ticks), window)) * allowed_jitter(known.flattest)
-    sway = PEAKS * judged * known.flattest
+    sway = PEAKS * swayed.jitter(max(round(ticks), best.window)) * known.flattest
     if sway > 1:
         period = seconds(float(f"{2 * np.pi / best.option.omega.min() / tick_hz:.2g}"))
         tuning.doubts.append(

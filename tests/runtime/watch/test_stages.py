@@ -13,7 +13,7 @@ from etes.runtime.watch import response_watch
 from etes.runtime.watch.strength import Strength
 
 from support.bench import Bench
-from support.rigs import design_of, paper_rig
+from support.rigs import H0, OPTIMUM, design_of, paper_rig
 
 STAGES = [
     (response_watch.ResponseWatch, "is_steady"),
@@ -26,8 +26,8 @@ STAGES = [
 
 
 def fading(theta, t):
-    x, y = theta[0] - 2, theta[1] - 4
-    return (100 + 50 * x * x + 30 * x * y + 10 * y * y) * (1 if t < 2 else 0.05)
+    offset = theta - OPTIMUM
+    return (100 + offset @ H0 @ offset / 2) * (1 if t < 2 else 0.05)
 
 
 def findings(rig, seconds):
